@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+SUBPACKAGES := agent cli emulator planner receiver relay
+# mypy cannot follow setuptools' package-dir, so it checks a tree of links shaped like the wheel.
+TYPED ?= build/typed
+
+.PHONY: demo test lint types clean
+
+demo: $(VENV)/.installed
+	$(BIN)/anabranch demo
+
+test: lint types
+	$(BIN)/pytest -q -n 3
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+types: $(VENV)/.installed-dev
+	@rm -rf $(TYPED)/anabranch && mkdir -p $(TYPED)/anabranch
+	@ln -s $(abspath $(wildcard core/*.py) $(SUBPACKAGES)) $(TYPED)/anabranch/
+	@ln -sf $(abspath benchmarks examples) $(TYPED)/
+	cd $(TYPED) && $(BIN)/mypy --config-file $(CURDIR)/pyproject.toml -p anabranch -p benchmarks -p examples
+
+clean:
+	rm -rf build $(VENV) *.egg-info
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@

@@ -1,0 +1,1 @@
+"""Estimators turn observed chunk times into a belief about a path."""

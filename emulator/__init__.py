@@ -1,0 +1,1 @@
+"""Emulated links, in real and in virtual time."""

@@ -1,0 +1,1 @@
+"""Small programs that use Anabranch. The tests run them."""

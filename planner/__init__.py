@@ -1,0 +1,1 @@
+"""The mathematics of allocation: latency, optimal splits, tail bounds and model fitting."""

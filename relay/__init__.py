@@ -1,0 +1,1 @@
+"""What a neighbour runs to lend its connection."""
