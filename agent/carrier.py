@@ -1,0 +1,53 @@
+"""The seam between uploads and paths.
+
+A feeder turns sources into records, and knows nothing of paths. A carrier gets records to the
+receiver in order and exactly once, and knows nothing of sources.
+"""
+
+from typing import Protocol
+
+from anabranch.agent.status import UploadProgress
+from anabranch.frames import Payload, Report
+from anabranch.records import Record
+
+
+class Carrier(Protocol):
+    """One epoch of a send: it lasts for as long as the receiver remembers the send."""
+
+    async def submit(
+        self,
+        record: Record,
+        payload: Payload = b"",
+        *,
+        born: float | None = None,
+        deadline: float | None = None,
+    ) -> None:
+        """Send a record as one batch, first waiting for room in the receiver's window.
+
+        `born` is when the source gave the payload, on trio's clock; latency counts from then, or
+        else from now. A batch with a `deadline` is skipped once it cannot arrive within that many
+        seconds of `born`. If cancelled, nothing was sent. One task at a time may call this.
+        """
+
+    async def report(self) -> Report:
+        """Wait for the receiver's next word on an upload. Repeats and stale ones are left out.
+
+        Reports on one upload that nobody has collected are merged into the latest.
+        """
+
+
+class Feeder(Protocol):
+    """The sources of one send. Its owner keeps it open, and a live source read, across epochs."""
+
+    @property
+    def routing_key(self) -> bytes:
+        """Equal whenever a repeated `send` should resume this one. Only a keyed hash is shown."""
+
+    async def feed(self, carrier: Carrier) -> None:
+        """Send whatever is not yet done, and return once the receiver has confirmed it all.
+
+        When the receiver forgets the send, this is cancelled and called again with a new carrier.
+        Raises `UploadError` if any upload failed.
+        """
+
+    def progress(self) -> UploadProgress: ...

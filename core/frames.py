@@ -1,0 +1,175 @@
+"""What travels on a path: a length prefix, a msgpack header and a raw payload.
+
+Header keys and tags are the wire format. Add keys with defaults; never rename or reuse one.
+"""
+
+import struct
+from collections.abc import Iterator
+from typing import Annotated, Generic, TypeVar
+
+import msgspec
+from msgspec import field
+
+from anabranch.errors import ProtocolError
+from anabranch.limits import MAX_BATCH, MAX_FRAME, MAX_HEADER, PACKET_SIZE
+
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+Micros = Annotated[int, msgspec.Meta(ge=-(2**62), le=2**62)]
+Digest = Annotated[bytes, msgspec.Meta(max_length=64)]
+Words = Annotated[str, msgspec.Meta(max_length=8192)]
+Payload = bytes | memoryview
+
+_PREFIX = struct.Struct("!IH")  # bytes after the first four; bytes of header
+_encode = msgspec.msgpack.Encoder().encode
+
+T = TypeVar("T")
+
+
+class Header(msgspec.Struct, frozen=True, gc=False, omit_defaults=True, tag_field="t"):
+    """The base of every frame and record header."""
+
+
+class Hello(Header, tag=1):
+    """The agent's first frame on every connection."""
+
+    versions: tuple[int, ...]
+    token: bytes
+    send: Annotated[bytes, msgspec.Meta(min_length=16, max_length=16)]  # the same on every path
+    path: str = ""  # for display only
+    features: tuple[str, ...] = ()
+    probe: bool = False  # only test the path: acknowledge pings, and open no send
+
+    def __repr__(self) -> str:
+        return f"Hello(path={self.path!r})"  # never the token
+
+
+class Welcome(Header, tag=2):
+    """The receiver's answer to a good `Hello`."""
+
+    version: int
+    epoch: bytes  # names the receiver's memory of this send; a new one means starting at batch 0
+    clock: Micros  # the receiver's, with an arbitrary origin
+    device: Words = ""
+    features: tuple[str, ...] = ()
+
+
+class Refusal(Header, tag=3):
+    """The receiver's last frame on a connection that it will not serve."""
+
+    message: Words
+    final: bool = False  # dialling again, on this path or another, cannot help
+
+
+class Data(Header, tag=4):
+    """A run of consecutive packets of one batch: all data (index below K) or all parity."""
+
+    batch: Count = field(name="b")
+    size: Annotated[int, msgspec.Meta(ge=1, le=MAX_BATCH)] = field(name="s")  # of the whole batch
+    first: Count = field(name="i", default=0)
+    packet_size: Annotated[int, msgspec.Meta(ge=1, le=MAX_BATCH)] = field(
+        name="p", default=PACKET_SIZE
+    )
+
+
+class Ping(Header, tag=5):
+    """Asks for an `Ack`. Any payload is padding, sent to measure the path."""
+
+    floor: Count = field(name="f", default=0)  # batches below this are not worth waiting for
+    skew: Micros | None = field(name="k", default=None)  # the receiver's clock less the agent's
+
+
+class Ack(Header, tag=6):
+    """Acknowledges `Data` and `Ping` frames, and carries the state of the whole send."""
+
+    frames: Count = field(name="n")  # received on this connection so far
+    clock: Micros = field(name="c")  # when the last of them arrived, on the receiver's clock
+    whole: Count = field(name="w", default=0)  # every batch below this is whole or skipped
+    taken: Count = field(name="o", default=0)  # every batch below this has left the window
+
+
+class Report(Header, tag=7):
+    """The receiver's word on one upload. It goes on every path, so it may come twice or late.
+
+    `state` only moves forward: `ready`, then `stored` any number of times, then `done` or
+    `failed`. Each report repeats `held` and `digest`, so the latest one tells everything.
+    """
+
+    upload: Count
+    state: str
+    held: Count = 0  # bytes that the receiver already had, durably, when it was offered
+    digest: Digest = b""  # SHA-256 of those bytes, for a file
+    stored: Count = 0  # the offset below which the agent need keep nothing
+    missing: Count = 0  # bytes of a stream that were skipped
+    name: Words = ""  # where it landed, if not under the offered name
+    message: Words = ""  # why it failed
+
+
+class Bye(Header, tag=8):
+    """The send is over, on every path."""
+
+    error: Words = ""  # why, unless every upload was completed
+
+
+AgentFrame = Hello | Data | Ping | Bye
+ReceiverFrame = Welcome | Refusal | Ack | Report
+
+
+def encode(header: Header, payload: Payload = b"") -> bytes:
+    packed = _encode(header)
+    return b"".join((_PREFIX.pack(2 + len(packed) + len(payload), len(packed)), packed, payload))
+
+
+class Decoder(Generic[T]):
+    """Cuts a byte stream into frames whose headers are of the type `kind`.
+
+    `limit` caps a frame, and is checked on the prefix, before the body is waited for.
+    """
+
+    def __init__(self, kind: object, limit: int = MAX_FRAME) -> None:
+        self.limit = limit
+        self._decode = msgspec.msgpack.Decoder(kind).decode
+        self._parts: list[Payload] = []
+        self._held = 0
+        self._wanted = _PREFIX.size
+
+    def feed(self, data: bytes) -> Iterator[tuple[T, memoryview]]:
+        """Yield each frame that `data` completes. Exhaust the iterator before feeding more."""
+        self._parts.append(data)
+        self._held += len(data)
+        if self._held < self._wanted:
+            if len(self._parts) > 1 and len(data) < 256 > len(self._parts[-2]):
+                # A trickle of tiny reads must not cost an object a byte.
+                self._parts[-2:] = [b"".join(self._parts[-2:])]
+            return
+        view = memoryview(b"".join(self._parts))
+        while len(view) >= (size := self._size(view)):
+            yield self.parse(view[:size])
+            view = view[size:]
+        self._parts = [bytes(view)] if view else []
+        self._held, self._wanted = len(view), size
+
+    def parse(self, frame: Payload) -> tuple[T, memoryview]:
+        """The header and payload of exactly one frame."""
+        view = memoryview(frame)
+        if len(view) != self._size(view):
+            raise ProtocolError("a frame's length does not match its prefix")
+        end = _PREFIX.size + _PREFIX.unpack_from(view)[1]
+        try:
+            return self._decode(view[_PREFIX.size : end]), view[end:]
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise ProtocolError(f"a frame's header is malformed ({str(error)[:100]})") from None
+
+    def _size(self, view: memoryview) -> int:
+        """The bytes needed to go on: those of the next frame, or else those of its prefix."""
+        if len(view) < _PREFIX.size:
+            return _PREFIX.size
+        length, header = _PREFIX.unpack_from(view)
+        if length > self.limit:
+            raise ProtocolError(f"a frame of {length} bytes is over the limit of {self.limit}")
+        if not 0 < header <= min(MAX_HEADER, length - 2):
+            raise ProtocolError(f"a frame of {length} bytes claims a header of {header}")
+        return int(length) + 4
+
+
+def to_micros(seconds: float) -> int:
+    return round(seconds * 1e6)

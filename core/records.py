@@ -1,0 +1,79 @@
+"""What travels in a batch: one record, framed as a frame is.
+
+Frames give a send one ordered, exactly-once sequence of batches. Records give it uploads:
+
+    agent:    Offer                  Begin  Block  Block ...           End
+    receiver:        Report(ready)            Report(stored) ...            Report(done)
+
+Offers may run ahead of the upload being sent, so that a folder costs no round trip a file. Only one
+upload at a time is between its `Begin` and its `End` or `Withdraw`. Uploads are numbered from 0 in
+each epoch; a receiver that has lost its memory of a send is offered every unfinished upload again.
+"""
+
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import field
+
+from anabranch.frames import Count, Decoder, Digest, Header, Micros, Payload, Words
+from anabranch.limits import MAX_BATCH
+
+MAX_DATAGRAMS = 1024  # in one block, so that their lengths and times fit its header
+
+
+class Offer(Header, tag=1):
+    upload: Count
+    name: Words  # relative, with `/` between folders; the receiver trusts none of it
+    kind: Literal["file", "stream", "datagrams"]
+    identity: Digest  # the same whenever the same source is offered again; keys a resume
+    size: Count = 0  # of a file
+    deadline: Count = 0  # microseconds after its birth at which a block is worthless; 0 is never
+
+
+class Begin(Header, tag=2):
+    """The upload's blocks follow, from `offset`.
+
+    A file begins at `Report.held` if the digest matched the source, and otherwise at 0. A stream
+    begins at `held`, or later if the agent no longer has those bytes.
+    """
+
+    upload: Count
+    offset: Count = 0
+
+
+class Block(Header, tag=3):
+    """Bytes of the upload that has begun. An offset beyond the expected one marks a gap."""
+
+    offset: Count = field(name="o")
+    born: Micros | None = field(name="c", default=None)  # when a live source gave it; agent's clock
+    # For datagrams: the length of each, and its microseconds after `born`.
+    datagrams: Annotated[
+        tuple[tuple[Count, Count], ...], msgspec.Meta(max_length=MAX_DATAGRAMS)
+    ] = field(name="d", default=())
+
+
+class End(Header, tag=4):
+    """`digest` is the SHA-256 of a whole file, or of a stream's blocks since `Begin`.
+
+    A stream with a gap since `Begin` cannot be checked against it.
+    """
+
+    upload: Count
+    size: Count
+    digest: Digest
+
+
+class Withdraw(Header, tag=5):
+    """The agent gives up an upload, begun or not. What is stored of it can still be resumed."""
+
+    upload: Count
+    reason: Words = ""
+
+
+Record = Offer | Begin | Block | End | Withdraw
+
+_decoder = Decoder[Record](Record, limit=MAX_BATCH)
+
+
+def parse_record(batch: Payload) -> tuple[Record, memoryview]:
+    return _decoder.parse(batch)
