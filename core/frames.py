@@ -29,7 +29,7 @@ class Header(msgspec.Struct, frozen=True, gc=False, omit_defaults=True, tag_fiel
     """The base of every frame and record header."""
 
 
-class Hello(Header, tag=1):
+class Hello(Header, tag=1, frozen=True):
     """The agent's first frame on every connection."""
 
     versions: tuple[int, ...]
@@ -43,7 +43,7 @@ class Hello(Header, tag=1):
         return f"Hello(path={self.path!r})"  # never the token
 
 
-class Welcome(Header, tag=2):
+class Welcome(Header, tag=2, frozen=True):
     """The receiver's answer to a good `Hello`."""
 
     version: int
@@ -53,14 +53,14 @@ class Welcome(Header, tag=2):
     features: tuple[str, ...] = ()
 
 
-class Refusal(Header, tag=3):
+class Refusal(Header, tag=3, frozen=True):
     """The receiver's last frame on a connection that it will not serve."""
 
     message: Words
     final: bool = False  # dialling again, on this path or another, cannot help
 
 
-class Data(Header, tag=4):
+class Data(Header, tag=4, frozen=True):
     """A run of consecutive packets of one batch: all data (index below K) or all parity."""
 
     batch: Count = field(name="b")
@@ -71,14 +71,14 @@ class Data(Header, tag=4):
     )
 
 
-class Ping(Header, tag=5):
+class Ping(Header, tag=5, frozen=True):
     """Asks for an `Ack`. Any payload is padding, sent to measure the path."""
 
     floor: Count = field(name="f", default=0)  # batches below this are not worth waiting for
     skew: Micros | None = field(name="k", default=None)  # the receiver's clock less the agent's
 
 
-class Ack(Header, tag=6):
+class Ack(Header, tag=6, frozen=True):
     """Acknowledges `Data` and `Ping` frames, and carries the state of the whole send."""
 
     frames: Count = field(name="n")  # received on this connection so far
@@ -87,7 +87,7 @@ class Ack(Header, tag=6):
     taken: Count = field(name="o", default=0)  # every batch below this has left the window
 
 
-class Report(Header, tag=7):
+class Report(Header, tag=7, frozen=True):
     """The receiver's word on one upload. It goes on every path, so it may come twice or late.
 
     `state` only moves forward: `ready`, then `stored` any number of times, then `done` or
@@ -104,7 +104,7 @@ class Report(Header, tag=7):
     message: Words = ""  # why it failed
 
 
-class Bye(Header, tag=8):
+class Bye(Header, tag=8, frozen=True):
     """The send is over, on every path."""
 
     error: Words = ""  # why, unless every upload was completed

@@ -21,7 +21,7 @@ from anabranch.limits import MAX_BATCH
 MAX_DATAGRAMS = 1024  # in one block, so that their lengths and times fit its header
 
 
-class Offer(Header, tag=1):
+class Offer(Header, tag=1, frozen=True):
     upload: Count
     name: Words  # relative, with `/` between folders; the receiver trusts none of it
     kind: Literal["file", "stream", "datagrams"]
@@ -30,7 +30,7 @@ class Offer(Header, tag=1):
     deadline: Count = 0  # microseconds after its birth at which a block is worthless; 0 is never
 
 
-class Begin(Header, tag=2):
+class Begin(Header, tag=2, frozen=True):
     """The upload's blocks follow, from `offset`.
 
     A file begins at `Report.held` if the digest matched the source, and otherwise at 0. A stream
@@ -41,7 +41,7 @@ class Begin(Header, tag=2):
     offset: Count = 0
 
 
-class Block(Header, tag=3):
+class Block(Header, tag=3, frozen=True):
     """Bytes of the upload that has begun. An offset beyond the expected one marks a gap."""
 
     offset: Count = field(name="o")
@@ -52,7 +52,7 @@ class Block(Header, tag=3):
     ] = field(name="d", default=())
 
 
-class End(Header, tag=4):
+class End(Header, tag=4, frozen=True):
     """`digest` is the SHA-256 of a whole file, or of a stream's blocks since `Begin`.
 
     A stream with a gap since `Begin` cannot be checked against it.
@@ -63,7 +63,7 @@ class End(Header, tag=4):
     digest: Digest
 
 
-class Withdraw(Header, tag=5):
+class Withdraw(Header, tag=5, frozen=True):
     """The agent gives up an upload, begun or not. What is stored of it can still be resumed."""
 
     upload: Count
