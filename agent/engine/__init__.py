@@ -1,0 +1,1 @@
+"""The controller and its parts. Nothing here does I/O or reads a clock."""

@@ -1,0 +1,247 @@
+"""The controller of one send. It does no I/O and reads no clock.
+
+Its driver reports events (`submit`, `connected`, `acknowledged`, `disconnected`), then calls
+`poll`, writes the frames that it returns, and calls `poll` again no later than `wake`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+from anabranch.agent.engine.dispatch import Dispatcher, GuardedPolicy
+from anabranch.agent.engine.knobs import K
+from anabranch.agent.engine.latency import LatencyRecord
+from anabranch.agent.engine.ledger import Ledger
+from anabranch.agent.engine.liveness import SILENT_AFTER
+from anabranch.agent.engine.path import Frame, Path
+from anabranch.agent.engine.rescue import Rescuer
+from anabranch.agent.engine.tiers import Tiers
+from anabranch.agent.policy import ChunkTime
+from anabranch.agent.route import Tier
+from anabranch.agent.settings import Settings
+from anabranch.agent.status import PathState
+from anabranch.frames import Ack, Ping, to_micros
+from anabranch.limits import WINDOW
+
+TICK = 0.01  # seconds between looks at a path that is overdue or a batch that is held back
+PING_WHILE_ACTIVE = 0.25  # seconds on an idle path: finds a cut before data is trusted to it
+PING_AT_REST = 2.0  # seconds, when the source is quiet or the path is busy; keeps a NAT's state too
+PING_ON_STANDBY = 10.0  # seconds, on a path that costs money and carries nothing
+DEGRADED_RATE = 12_500.0  # bytes a second: 100 kbit/s
+DEGRADED_SHARE = 0.02  # of the fastest path's rate
+
+
+class Controller:
+    def __init__(
+        self,
+        policy: GuardedPolicy,
+        settings: Settings,
+        *,
+        coding: bool = True,
+        window: float = WINDOW,
+        latency: LatencyRecord | None = None,
+        on_chunk: Callable[[str, ChunkTime], None] | None = None,
+    ) -> None:
+        self.paths: list[Path] = []
+        self.wake = math.inf
+        self.latency = latency or LatencyRecord()
+        self._policy = policy
+        self._settings = settings
+        self._on_chunk = on_chunk
+        self._ledger = Ledger(window)
+        self._dispatcher = Dispatcher(self._ledger, policy, coding=coding, windows=settings.windows)
+        self._rescuer = Rescuer(self._ledger, settings.redundancy)
+        self._tiers = Tiers()
+        self._usable: list[Path] = []
+        self._last_batch = -math.inf
+        self._floor_told = 0
+
+    # Events
+
+    def add_path(
+        self, index: int, name: str, tier: Tier = "always", rate_limit: float | None = None
+    ) -> Path:
+        path = Path(index, name, tier, rate_limit, windows=self._settings.windows)
+        self.paths.append(path)
+        self.paths.sort(key=lambda path: path.index)
+        return path
+
+    def remove_path(self, path: Path, now: float) -> None:
+        self.disconnected(path, now)
+        self.paths.remove(path)
+
+    def connected(self, path: Path, hello_sent: float, welcome_clock: int, now: float) -> None:
+        """A new connection replaces any that the path had."""
+        if path.life.connected:
+            self.disconnected(path, now)
+        path.meter.restart(hello_sent, welcome_clock / 1e6, now)
+        path.life.established(now - hello_sent, now)
+        path.forecast(now)
+        self._ping(path, now)
+
+    def disconnected(self, path: Path, now: float) -> None:
+        self._rescuer.strand(path.disconnect(now))
+
+    def has_room(self, size: int) -> bool:
+        """Whether the receiver's window can take a batch of `size` bytes."""
+        return self._ledger.has_room(size)
+
+    def submit(
+        self, data: bytes, now: float, *, born: float | None = None, deadline: float | None = None
+    ) -> int:
+        """Take a batch for which there is room, and return its number."""
+        born = now if born is None else born
+        expires = math.inf if deadline is None else born + deadline
+        self._last_batch = now
+        self._rescuer.earn(len(data), now)
+        return self._ledger.add(data, self._policy.packet_size(len(data)), born, expires).number
+
+    def acknowledged(self, path: Path, ack: Ack, now: float) -> None:
+        """Raises `ProtocolError` if the ack is impossible."""
+        ledger = self._ledger
+        runs, chunks = path.acknowledge(ack.frames, ack.clock / 1e6, now)
+        for run in runs:
+            if run.entry is not None:
+                ledger.acknowledge(run.entry, run)
+        for chunk in chunks:
+            self._policy.observe(chunk)
+            if self._on_chunk:
+                self._on_chunk(path.name, chunk)
+        ledger.confirm(ack.whole)
+        self._retire(now - path.meter.rtt / 2)
+        ledger.release(ack.taken)
+
+    # Decisions
+
+    def poll(self, now: float) -> list[tuple[Path, list[Frame]]]:
+        """Decide what to write now, and set `wake`."""
+        if self._settings.windows or self._ledger.unplaced or self._rescuer.waiting:
+            self._decide(now)
+        writes = [(path, path.outbox) for path in self.paths if path.outbox]
+        for path, _ in writes:
+            path.outbox = []
+        return writes
+
+    def _decide(self, now: float) -> None:
+        ledger, rescuer, settings = self._ledger, self._rescuer, self._settings
+        connected = [path for path in self.paths if path.life.connected]
+        for path in connected:
+            path.forecast(now)
+            if path.overdue > SILENT_AFTER and settings.windows:
+                path.life.silent = True
+        usable = self._usable = self._tiers.usable(self.paths, ledger.unplaced_bytes, now)
+        if ledger.open and ledger.open[0].expires < math.inf:
+            self._expire(usable, now)
+        if usable:
+            if settings.rescue:
+                for path in connected:
+                    if path.queue and path not in usable:
+                        rescuer.strand(path.give_back_queue())
+                rescuer.share_long_queues(usable)
+            rescuer.replace_lost(usable, now)
+            if settings.rescue:
+                rescuer.rescue_overdue(connected, usable, now)
+        for path in connected:
+            if path.queue:
+                path.drain_queue(now)
+        if usable and ledger.unplaced:
+            self._dispatcher.offer(usable, now)
+        self.wake = now + TICK if ledger.unplaced and connected else math.inf
+        if settings.windows:
+            if settings.rescue and ledger.open:
+                rescuer.probe(usable, now)
+            self._keep_watch(connected, now)
+
+    def _expire(self, usable: Sequence[Path], now: float) -> None:
+        """Give up the oldest batches while they can no longer arrive in time."""
+        soonest = min((path.arrival(0) for path in usable), default=now)
+        rate = sum(path.rate for path in usable) or math.inf
+        for entry in self._ledger.open:
+            # One that has begun is given the benefit of the doubt: its acks take time to return.
+            if not entry.settled and entry.expires < now:
+                self._ledger.skip(entry)
+            elif not entry.placed:
+                if entry.expires >= min(soonest + entry.size / rate, now + (now - entry.born) * 2):
+                    break
+                self._ledger.skip(entry)
+        self._retire(now)
+
+    def _retire(self, arrived: float) -> None:
+        for entry in self._ledger.retire():
+            self.latency.add(arrived - entry.born, arrived)
+
+    def _keep_watch(self, connected: Sequence[Path], now: float) -> None:
+        """Send the pings that are due, and bring `wake` forward to the next thing to check."""
+        ledger, wake = self._ledger, self.wake
+        floor_moved = ledger.floor > self._floor_told
+        self._floor_told = ledger.floor
+        for path in connected:
+            life = path.life
+            if life.silent:
+                wake = min(wake, now + 10 * TICK)
+                continue
+            ping_at = self._ping_time(path, now)
+            if floor_moved or now >= ping_at or (life.wants_drain(now) and path.drained()):
+                if not path.blocked:
+                    self._ping(path, now)
+                ping_at = now + PING_WHILE_ACTIVE
+            wake = min(wake, ping_at, max(path.due, now + TICK / 2))
+            if path.queue or self._rescuer.waiting:
+                wake = min(wake, max(path.paced_until(), now + TICK))
+        if ledger.open:
+            wake = min(wake, max(ledger.open[0].expires, now + TICK))
+        self.wake = wake
+
+    def _ping_time(self, path: Path, now: float) -> float:
+        if path not in self._usable:
+            return path.life.last_ping + PING_ON_STANDBY
+        at_rest = path.life.last_ping + PING_AT_REST
+        if path.flights or now - self._last_batch > PING_AT_REST:
+            return at_rest
+        return min(at_rest, path.life.heard + PING_WHILE_ACTIVE)
+
+    def _ping(self, path: Path, now: float) -> None:
+        # The shortest path bounds the error of assuming that each way takes as long.
+        nearest = min((p for p in self.paths if p.life.connected), key=lambda p: p.meter.rtt)
+        path.ping(Ping(self._ledger.floor, to_micros(nearest.meter.skew)), 0, now)
+
+    # Questions
+
+    def wants_dial(self, path: Path, now: float) -> bool:
+        life = path.life
+        return not life.connected or (life.silent and now - path.due > life.redial_after())
+
+    def state(self, path: Path) -> PathState:
+        life = path.life
+        if not life.connected:
+            return "connecting" if life.lost_at is None else "down"
+        if life.silent:
+            return "silent"
+        if path.tier != "always" and path not in self._usable:
+            return "standby"
+        best = max(other.meter.usual_rate for other in self.paths if other.life.up)
+        poor = path.meter.usual_rate < max(DEGRADED_RATE, min(best * DEGRADED_SHARE, 125_000))
+        return "degraded" if poor else "up"
+
+    def capacity(self) -> float:
+        """Bytes a second that the paths in use can carry together."""
+        return sum(min(p.rate, p.meter.usual_rate) for p in self._usable if p.life.up)
+
+    def queue_delay(self, now: float) -> float:
+        """Seconds that a batch submitted now would wait before it is written."""
+        waiting = self._ledger.unplaced_bytes + sum(path.queued for path in self.paths)
+        if capacity := self.capacity():
+            return waiting / capacity
+        return now - self._ledger.open[0].born if self._ledger.open else 0.0
+
+    @property
+    def idle(self) -> bool:
+        """Whether every batch is settled."""
+        return not self._ledger.open
+
+    @property
+    def rescued_bytes(self) -> int:
+        return self._rescuer.rescued_bytes
+
+    @property
+    def expired_bytes(self) -> int:
+        return self._ledger.expired_bytes

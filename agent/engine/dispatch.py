@@ -1,0 +1,156 @@
+"""Asks the policy, checks its answers, and turns its counts into packets on the paths' queues."""
+
+import logging
+import math
+import operator
+import traceback
+from collections.abc import Sequence
+from itertools import islice
+
+from anabranch import erasure
+from anabranch.agent.engine.ledger import Entry, Ledger
+from anabranch.agent.engine.path import MAX_BURST, Path
+from anabranch.agent.policies.auto import Auto
+from anabranch.agent.policy import Batch, ChunkTime, Context, PathView, Policy
+from anabranch.errors import PolicyError
+from anabranch.limits import MAX_CODED_PACKETS, PACKET_SIZE
+
+HORIZON = 0.5  # seconds of work queued on the paths beyond which batches wait, unallocated
+LOOKAHEAD = 1024  # batches past a held one that are searched for work to give an idle path
+MAX_HOLD = 2.0  # seconds that a policy may hold a batch back with every path idle
+
+log = logging.getLogger(__name__)
+
+
+class GuardedPolicy:
+    """Runs someone's policy. At its first fault, `error` says what it did and `auto` takes over."""
+
+    def __init__(self, policy: Policy, context: Context) -> None:
+        self.error: PolicyError | None = None
+        self._policy = policy
+        try:
+            policy.start(context)
+            most = policy.max_packets
+            if most is not None and operator.index(most) < 1:
+                raise ValueError("max_packets must be at least 1")
+        except Exception as error:
+            self._raised("start", error)
+
+    def packet_size(self, size: int) -> int:
+        most = self._policy.max_packets
+        return min(max(PACKET_SIZE, -(-size // most)), MAX_BURST) if most else PACKET_SIZE
+
+    def allocate(self, batch: Batch, views: tuple[PathView, ...]) -> list[int]:
+        try:
+            answer = self._policy.allocate(batch, views)
+        except Exception as error:
+            self._raised("allocate", error)
+            return self.allocate(batch, views)
+        try:
+            counts = list(map(operator.index, islice(answer, len(views) + 1)))
+        except Exception:
+            counts = []
+        if len(counts) == len(views) and min(counts) >= 0 and max(counts) <= batch.total:
+            return counts
+        self.dismiss(
+            f"returned {answer!r:.80} from allocate; it must return {len(views)} whole numbers, "
+            f"one a path, each from 0 to {batch.total}"
+        )
+        return self.allocate(batch, views)
+
+    def observe(self, chunk: ChunkTime) -> None:
+        try:
+            self._policy.observe(chunk)
+        except Exception as error:
+            self._raised("observe", error)
+
+    def dismiss(self, fault: str) -> None:
+        error = PolicyError(f"the policy {type(self._policy).__name__} {fault}")
+        if self.error:
+            raise error  # the stand-in failed too
+        self.error, self._policy = error, Auto()
+        log.error("%s; carrying on with auto", error)
+
+    def _raised(self, method: str, error: Exception) -> None:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        self.dismiss(
+            f"raised {type(error).__name__} in {method} "
+            f"({place.filename}, line {place.lineno}): {error}"
+        )
+
+
+class Dispatcher:
+    def __init__(
+        self, ledger: Ledger, policy: GuardedPolicy, *, coding: bool, windows: bool
+    ) -> None:
+        self._ledger = ledger
+        self._policy = policy
+        self._coding = coding and erasure.available()
+        self._horizon = HORIZON if windows else math.inf
+        self._last_busy = -math.inf
+
+    def offer(self, paths: Sequence[Path], now: float) -> None:
+        """Offer waiting batches, oldest first. Later ones may pass one that is held back."""
+        unplaced = self._ledger.unplaced
+        horizon = self._horizon * sum(path.rate for path in paths)
+        position = ahead = worth_asking = 0
+        while position < min(len(unplaced), LOOKAHEAD):
+            entry = unplaced[position]
+            if entry.placed < entry.needed and ahead >= worth_asking:
+                if sum(path.queued for path in paths) > horizon:
+                    return
+                self._offer(entry, ahead, paths, now)
+                if entry.placed < entry.needed:
+                    if not any(path.room > 0 and not path.queue for path in paths):
+                        return
+                    worth_asking = ahead + ahead // 4  # keeps a long search short
+                elif not position:
+                    continue  # it has left the front of the queue
+            ahead += (entry.needed - entry.placed) * entry.packet_size
+            position += 1
+
+    def _offer(self, entry: Entry, ahead: int, paths: Sequence[Path], now: float) -> None:
+        entry.offered = min(entry.offered, now)
+        waiting = entry.needed - entry.placed
+        batch = Batch(
+            entry.number, waiting, entry.needed, entry.packet_size, entry.born, now, ahead
+        )
+        counts = self._policy.allocate(batch, tuple([path.view(now) for path in paths]))
+        total = sum(counts)
+        if not total:
+            self._check_hold(entry, paths, now)
+            return
+        self._last_busy = now
+        shares = [(path, count) for path, count in zip(paths, counts, strict=True) if count]
+        if total > waiting:
+            # Plain data goes on the quickest paths, which most often spares the receiver decoding.
+            shares.sort(key=lambda share: share[0].arrival(share[1] * entry.packet_size))
+            self._add_parity(entry, total - waiting, min(count for _, count in shares))
+        self._deal(entry, shares)
+        self._ledger.place(entry, min(total, waiting))
+        for path, _ in shares:
+            path.drain_queue(now)
+
+    def _add_parity(self, entry: Entry, extra: int, smallest_chunk: int) -> None:
+        replicated = smallest_chunk == entry.needed
+        if self._coding and not replicated and entry.needed + extra <= MAX_CODED_PACKETS:
+            entry.parity = erasure.make_parity(entry.data, entry.packet_size, extra)
+
+    @staticmethod
+    def _deal(entry: Entry, shares: list[tuple[Path, int]]) -> None:
+        """Hand out the next packets; past the data come parity packets, or else the data again."""
+        index = entry.placed
+        for path, count in shares:
+            while count:
+                if index == entry.needed and not entry.parity:
+                    index = 0
+                run = min(count, entry.needed - index) if index < entry.needed else count
+                path.enqueue(entry, index, run)
+                index += run
+                count -= run
+
+    def _check_hold(self, entry: Entry, paths: Sequence[Path], now: float) -> None:
+        if any(path.written > path.delivered or path.room < entry.packet_size for path in paths):
+            self._last_busy = now
+        elif now - max(self._last_busy, entry.offered) > MAX_HOLD and not self._policy.error:
+            self._policy.dismiss(f"placed nothing for {MAX_HOLD:g} s with every path idle")

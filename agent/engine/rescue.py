@@ -1,0 +1,172 @@
+"""Sends packets again: those that are overdue, those that a path lost, and a few as probes."""
+
+import heapq
+import math
+from collections.abc import Sequence
+
+from anabranch.agent.engine.knobs import K
+from anabranch.agent.engine.ledger import Entry, Ledger, Run, span, stretches
+from anabranch.agent.engine.path import Path
+from anabranch.limits import PACKET_SIZE
+
+LONG_QUEUE = 2.0  # seconds of queue on one path, with another idle, at which it is shared out
+FIRST_BUDGET = 64 * 1024  # bytes
+
+
+class Budget:
+    """Bytes that may be spent on guesses: a share of the payload, saved up to a limit."""
+
+    def __init__(self, share: float) -> None:
+        self._share = share
+        self.left = self._most = FIRST_BUDGET * min(share * 10, 1.0)
+        self._earned_at = 0.0
+
+    def earn(self, size: int, now: float) -> None:
+        kept = math.exp(min(self._earned_at - now, 0.0) / K.bank)
+        self._most = max(
+            self._most * kept + size * self._share, FIRST_BUDGET * min(self._share * 10, 1.0)
+        )
+        self._earned_at = now
+        self.left = min(self.left + size * self._share, self._most)
+
+    def spend(self, size: int) -> None:
+        self.left = max(self.left - size, -self._most)
+
+    def level(self) -> float:
+        """From 0, spent, to 1, full."""
+        return max(self.left / self._most, 0.0) if self._most else 0.0
+
+
+class Rescuer:
+    def __init__(self, ledger: Ledger, redundancy: float) -> None:
+        self.rescued_bytes = 0
+        self._ledger = ledger
+        self._rescues = Budget(redundancy * (1 - K.probe_share))
+        self._probes = Budget(redundancy * K.probe_share)
+        self._stranded: list[int] = []  # a heap of batch numbers
+        self._entries: dict[int, Entry] = {}
+
+    @property
+    def waiting(self) -> bool:
+        return bool(self._stranded)
+
+    def earn(self, size: int, now: float) -> None:
+        self._rescues.earn(size, now)
+        self._probes.earn(size, now)
+
+    def strand(self, entries: Sequence[Entry]) -> None:
+        """Note batches that have lost packets along with a connection or a queue."""
+        for entry in entries:
+            if entry.number not in self._entries:
+                self._entries[entry.number] = entry
+                heapq.heappush(self._stranded, entry.number)
+
+    def replace_lost(self, targets: Sequence[Path], now: float) -> None:
+        while self._stranded:
+            entry = self._entries[self._stranded[0]]
+            if not entry.settled and not self._cover(entry, targets, math.inf, now):
+                return
+            del self._entries[heapq.heappop(self._stranded)]
+
+    def rescue_overdue(self, paths: Sequence[Path], targets: Sequence[Path], now: float) -> None:
+        """Copy packets that have fallen behind, oldest batch first, to where they would be sooner."""
+        slipping = [path for path in paths if path.flights and self._slipping(path)]
+        if not slipping or not any(path.room > 0 for path in targets):
+            return
+        # While later data waits to be sent, a late packet holds nothing up, and a copy would.
+        backlog = self._ledger.unplaced_bytes / sum(path.rate for path in targets)
+        margin = K.margin + K.backlog_margin * backlog
+        margin += K.poor_margin * (1 - self._rescues.level()) ** 4
+        late = {
+            run.entry.number: run.entry
+            for path in slipping
+            for run in path.flights
+            if run.entry and not run.entry.settled and path.ack_time(run) > run.promised + margin
+        }
+        for number in sorted(late):
+            self._cover(late[number], targets, margin, now)
+            if not any(path.room > 0 for path in targets):
+                return
+
+    def share_long_queues(self, targets: Sequence[Path]) -> None:
+        for path in targets:
+            if path.queued > LONG_QUEUE * path.rate and any(
+                not other.flights and not other.queue and other.rate > path.rate
+                for other in targets
+            ):
+                self.strand(path.give_back_queue())
+
+    def probe(self, targets: Sequence[Path], now: float) -> None:
+        """Copy the newest packets to each path that has had none lately, to keep it measured."""
+        for path in targets:
+            if now - path.last_data < K.probe_gap or path.flights or path.room <= 0:
+                continue
+            entry = self._newest_in_flight(targets)
+            if entry is None or self._probes.left <= 0:
+                return
+            count = min(max(K.probe_packets * PACKET_SIZE // entry.packet_size, 1), entry.placed)
+            first = entry.placed - count
+            self._probes.spend(entry.size_of(first, count))
+            while first < entry.placed:
+                first += path.write_now(entry, first, entry.placed - first, now)
+
+    @staticmethod
+    def _newest_in_flight(paths: Sequence[Path]) -> Entry | None:
+        entries = [path.flights[-1].entry for path in paths if path.flights]
+        live = [entry for entry in entries if entry and not entry.settled]
+        return max(live, key=lambda entry: entry.number, default=None)
+
+    @staticmethod
+    def _slipping(path: Path) -> bool:
+        first, last = path.flights[0], path.flights[-1]
+        return (
+            path.ack_time(first) > first.promised + K.margin
+            or path.ack_time(last) > last.promised + K.margin
+        )
+
+    def _cover(self, entry: Entry, targets: Sequence[Path], margin: float, now: float) -> bool:
+        """Copy packets until K are acknowledged or on time. False if that must wait for room."""
+        while True:
+            size = min(entry.packet_size, entry.size)
+            ranked = sorted(targets, key=lambda path: path.arrival(size))
+            soonest = ranked[0].arrival(size)
+            covered = entry.acked | span(entry.placed, entry.needed - entry.placed)
+            for run in entry.runs:
+                if not _late(run, soonest, margin):
+                    covered |= span(run.first, run.count)
+            short = entry.needed - covered.bit_count()
+            if short <= 0:
+                return True
+            if not self._copy(entry, span(0, entry.needed) & ~covered, short, ranked, margin, now):
+                return False
+
+    def _copy(
+        self, entry: Entry, wanted: int, most: int, ranked: list[Path], margin: float, now: float
+    ) -> bool:
+        size = min(entry.packet_size, entry.size)
+        latest = ranked[0].arrival(size) + min(margin, LONG_QUEUE)
+        for path in ranked:
+            if path.arrival(size) > latest:
+                break
+            if path.room <= 0:
+                continue
+            packets = wanted
+            for run in entry.runs:
+                if run.path is path:  # a copy behind its original would gain nothing
+                    packets &= ~span(run.first, run.count)
+            if packets:
+                first, count = next(stretches(packets))
+                size = entry.size_of(first, path.write_now(entry, first, min(count, most), now))
+                self.rescued_bytes += size
+                if margin < math.inf:
+                    self._rescues.spend(size)
+                return True
+        return False
+
+
+def _late(run: Run, soonest: float, margin: float) -> bool:
+    """Whether a run is both behind its promise and behind what another path could do."""
+    if run.sent == math.inf:
+        return False
+    ack = run.path.ack_time(run)
+    return ack > run.promised + margin and ack - run.path.meter.rtt / 2 > soonest + margin
