@@ -136,7 +136,9 @@ class PathTask:
         # Without the margin, a path would be dialled only to be dropped after the handshake.
         self._capped = allowance <= CAP_RESERVE * (2 if self.connection else 3)
         if self._capped:
-            self.drop(ChannelError("its byte cap is used up"))
+            self.error = ChannelError("its byte cap is used up")
+            if self.connection:
+                self.drop(self.error)
         elif self.connection:
             path = self.connection.path
             path.credit = (allowance - CAP_RESERVE) / WIRE_COST - (path.written - path.delivered)

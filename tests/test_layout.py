@@ -1,0 +1,49 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+MAY_IMPORT = {
+    "core": set(),
+    "planner": set(),
+    "agent": {"planner"},
+    "receiver": set(),
+    "relay": set(),
+    "emulator": {"planner", "agent", "receiver", "relay"},
+}
+WITHOUT_IO = [*(ROOT / "agent/engine").glob("*.py"), ROOT / "receiver/reassembly.py"]
+
+
+def imports(file):
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{file} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_a_folder_imports_only_the_folders_below_it(folder):
+    forbidden = {*MAY_IMPORT, "cli"} - MAY_IMPORT[folder] - {folder}
+    files = list((ROOT / folder).rglob("*.py"))
+    assert files
+    for file in files:
+        used = {name.split(".")[1] for name in imports(file) if name.startswith("anabranch.")}
+        assert not used & forbidden, file
+
+
+@pytest.mark.parametrize("file", WITHOUT_IO, ids=lambda file: file.name)
+def test_the_engine_can_reach_no_socket_and_no_clock(file):
+    assert not {name.split(".")[0] for name in imports(file)} & {"trio", "socket", "time", "os"}
+
+
+def test_send_and_receive_start_without_the_heavy_libraries():
+    program = (
+        "import sys, anabranch.cli.send, anabranch.cli.receive;"
+        "print(*{'numpy', 'scipy', 'matplotlib', 'cryptography', 'zeroconf'} & {*sys.modules})"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == ""
