@@ -1,0 +1,150 @@
+"""`anabranch receive`."""
+
+import contextlib
+import logging
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+import trio
+import typer
+
+from anabranch.cli.ticket import State
+from anabranch.config import Duration, Section, load_config
+from anabranch.errors import AnabranchError, ConfigError, UploadError
+from anabranch.receiver import Receiver, open_receiver
+from anabranch.receiver.limits import KEEP_PARTIAL
+from anabranch.receiver.server import DEFAULT_PORT
+from anabranch.units import parse_duration
+
+logger = logging.getLogger(__name__)
+
+MAX_PLAYOUT = 60.0  # seconds; the window holds less than that of most streams
+DESCRIPTORS = 65536  # asked of the system; the usual 1,024 is less than strangers alone may take
+
+
+class Settings(Section, frozen=True, rename={"command": "exec"}):
+    """The keys of `--config`, which are the flags."""
+
+    out: str | list[str] = msgspec.field(default_factory=list)
+    command: str | None = None
+    listen: str = f":{DEFAULT_PORT}"
+    state: str | None = None
+    once: bool = False
+    playout: Duration = Duration(0)
+    keep_partial: Duration = Duration(KEEP_PARTIAL)
+
+
+def command(
+    out: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SINK",
+            help="A folder, -, udp://HOST:PORT or tcp://HOST:PORT. Repeatable.",
+        ),
+    ] = None,
+    run: Annotated[
+        str | None,
+        typer.Option("--exec", metavar="COMMAND", help="Feed each upload to its own process."),
+    ] = None,
+    listen: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help=f"[default: port {DEFAULT_PORT} of every address]"),
+    ] = None,
+    state: State = None,
+    once: Annotated[bool | None, typer.Option(help="Exit after one send.")] = None,
+    playout: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME", help="Put live data out this long after its source did, like 300ms."
+        ),
+    ] = None,
+    keep_partial: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME", help="How long an abandoned upload can be resumed. [default: 7d]"
+        ),
+    ] = None,
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE.toml", help="The same settings; flags win.")
+    ] = None,
+) -> None:
+    """Receive uploads from every device that has a ticket."""
+    flags = {
+        "out": out or None,
+        "command": run,
+        "listen": listen,
+        "state": state and str(state),
+        "once": once,
+        "playout": None if playout is None else parse_duration(playout),
+        "keep_partial": None if keep_partial is None else parse_duration(keep_partial),
+    }
+    settings = msgspec.structs.replace(
+        load_config(config, Settings) if config else Settings(),
+        **{key: value for key, value in flags.items() if value is not None},
+    )
+    if settings.playout > MAX_PLAYOUT:
+        raise ConfigError(f"--playout is at most {MAX_PLAYOUT:.0f}s; 300ms suits most paths")
+    logging.basicConfig(format="%(message)s", level=logging.INFO)
+    _allow_many_descriptors()
+    if trio.run(_receive, settings) == signal.SIGINT:
+        raise typer.Exit(130)
+
+
+async def _receive(settings: Settings) -> int | None:
+    """Serve until done or told to stop, and return the signal if it was one."""
+    outs = [settings.out] if isinstance(settings.out, str) else settings.out
+    stopped_by: int | None = None
+    failure: AnabranchError | None = None
+
+    async def serve(receiver: Receiver, scope: trio.CancelScope) -> None:
+        nonlocal failure
+        try:
+            await (receiver.serve_once() if settings.once else receiver.serve_forever())
+        except UploadError as error:
+            failure = error
+        scope.cancel()
+
+    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+        async with open_receiver(
+            *outs,
+            listen=settings.listen,
+            state=settings.state,
+            command=settings.command,
+            playout=settings.playout,
+            keep_partial=settings.keep_partial,
+        ) as receiver:
+            await _announce(receiver)
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(serve, receiver, nursery.cancel_scope)
+                stopped_by = await anext(signals)
+                logger.info("stopping")
+                nursery.cancel_scope.cancel()
+    if failure:
+        raise failure
+    return stopped_by
+
+
+async def _announce(receiver: Receiver) -> None:
+    first = None if receiver.has_devices else await receiver.make_ticket()
+    logger.info("listening on %s", " and ".join(map(str, receiver.addresses)))
+    if first:  # a secret, so not through the log
+        print(
+            f"\nThere was no ticket, so here is one. On the sending device, run:\n\n"
+            f"  anabranch send FILE --to {first.encode()}\n\n"
+            f"It holds {', '.join(map(str, first.addresses))}. For another address or device, "
+            "run `anabranch ticket --address HOST:PORT`.\n",
+            file=sys.stderr,
+        )
+
+
+def _allow_many_descriptors() -> None:
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = DESCRIPTORS if hard == resource.RLIM_INFINITY else min(hard, DESCRIPTORS)
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))

@@ -1,0 +1,38 @@
+"""Names from a peer, made safe for a folder, a log and an environment variable."""
+
+import os
+import re
+
+from anabranch.errors import UploadError
+from anabranch.limits import MAX_NAME
+
+MAX_PART = 255  # bytes between slashes: the limit of every common file system
+MAX_DEPTH = 100  # folders in a name; each costs a system call and an inode
+
+# Control characters, line separators, and the overrides that make a name read backwards.
+_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+_EXTENSION = re.compile(r"(?<=.)(\.tar)?\.[A-Za-z0-9]{1,8}\Z")
+
+
+def safe_name(offered: str) -> str:
+    """The relative name under which an upload is kept. An ordinary name is unchanged."""
+    if len(offered.encode()) > MAX_NAME:
+        raise UploadError(f"the name is longer than {MAX_NAME} bytes: shorten it")
+    parts = [part for part in _UNSAFE.sub("_", offered).split("/") if part not in ("", ".")]
+    if len(parts) > MAX_DEPTH + 1:
+        raise UploadError(f"the name is more than {MAX_DEPTH} folders deep: send a deeper folder")
+    if any(len(part.encode()) > MAX_PART for part in parts):
+        raise UploadError(f"a part of the name is longer than {MAX_PART} bytes: shorten it")
+    return "/".join("__" if part == ".." else part for part in parts) or "unnamed"
+
+
+def numbered(name: str, number: int) -> str:
+    """`clip.mp4` for 0, `clip.1.mp4` for 1 and so on, cut short if it would not fit."""
+    if not number:
+        return name
+    folder, slash, leaf = name.rpartition("/")
+    match = _EXTENSION.search(leaf)
+    stem, extension = (leaf[: match.start()], match[0]) if match else (leaf, "")
+    ending = f".{number}{extension}"
+    stem = os.fsencode(stem)[: MAX_PART - len(ending)].decode(errors="ignore")
+    return folder + slash + stem + ending

@@ -1,0 +1,306 @@
+"""The receiver: it admits connections and joins each to its send."""
+
+import contextlib
+import copy
+import logging
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from pathlib import Path
+
+import trio
+
+from anabranch import blocking, erasure
+from anabranch.address import Address
+from anabranch.channel import Channel, ChannelError, TlsChannel
+from anabranch.errors import AnabranchError, ProtocolError, UploadError
+from anabranch.frames import Ack, Ping, Refusal, Welcome, encode, to_micros
+from anabranch.limits import PROTOCOL_VERSION
+from anabranch.listen import bound_address
+from anabranch.listen import listen as open_listeners
+from anabranch.receiver import limits
+from anabranch.receiver.connection import PARTING_TIME, Connection, refuse
+from anabranch.receiver.devices import Devices, make_ticket
+from anabranch.receiver.door import Door, Greeting, read_greeting
+from anabranch.receiver.identity import Identity
+from anabranch.receiver.reach import reachable
+from anabranch.receiver.send import ABSENCE, Send
+from anabranch.receiver.sends import REVOKED, Sends, TurnedAwayError
+from anabranch.receiver.shared import Shared
+from anabranch.receiver.sinks.choose import Out, choose_sink
+from anabranch.receiver.state import StrPath, state_folder
+from anabranch.receiver.status import DeviceStatus, ReceiverStatus
+from anabranch.text import printable
+from anabranch.ticket import Ticket
+
+logger = logging.getLogger(__name__)
+
+DEFAULT_PORT = 7443
+TICK = 1.0  # seconds between looks at the tickets and at the time limits
+LAST_CALL = 5.0  # seconds that an agent with no connection has to come back for its last report
+COMPLAINT_INTERVAL = 10.0  # seconds between log lines about refusals, which anyone can cause
+
+
+class Receiver:
+    """A running receiver. `open_receiver` makes one."""
+
+    def __init__(self, state: Path, shared: Shared, nursery: trio.Nursery) -> None:
+        self.addresses: tuple[Address, ...] = ()  # those that it listens on
+        self._state = state
+        self._shared = shared
+        self._nursery = nursery
+        self._door = Door()
+        self._sends = Sends(shared, nursery)
+        self._probes: Counter[str] = Counter()
+        self._serving = 0  # authenticated connections
+        self._refreshing = trio.Lock()
+        self._started = trio.current_time()
+        self._complained_at = -float("inf")
+
+    @property
+    def has_devices(self) -> bool:
+        """Whether a ticket was ever made in its state folder, even one that is now revoked."""
+        return bool(self._shared.devices.by_name)
+
+    async def make_ticket(
+        self, name: str | None = None, *, addresses: Sequence[str] = (), quota: int | None = None
+    ) -> Ticket:
+        """Make a ticket. Without `addresses`, it holds this machine's own."""
+
+        def make() -> Ticket:
+            where = addresses or reachable(self.addresses)
+            return make_ticket(*where, name=name, quota=quota, state=self._state)
+
+        ticket = await blocking.in_thread(make)
+        await self._refresh()
+        return ticket
+
+    async def serve_channel(self, channel: Channel) -> None:
+        """Serve a connection that is encrypted already, until it ends. It is then closed."""
+        await self._serve(channel, "a channel", None)
+
+    async def serve_forever(self) -> None:
+        """Wait for good. Raises `UploadError` if the sink closes, as a pipe may."""
+        while not self._shared.broken:
+            await trio.sleep(TICK)
+        raise self._shared.broken
+
+    async def serve_once(self) -> None:
+        """Wait until the first send has ended. Raises `UploadError` unless all of it arrived."""
+        while (outcome := self._sends.first_outcome) is None:
+            with trio.move_on_after(TICK):
+                await self._sends.wait_for_an_end()
+            for send in self._sends:
+                # Its `Bye` may have been lost, but an agent that is still there may need a report.
+                patience = ABSENCE if send.connections else LAST_CALL
+                if send.uploads.offered and send.idle and _silence(send) > patience:
+                    send.end(Refusal("it is shutting down"))
+        if outcome:
+            raise UploadError(outcome)
+
+    def status(self) -> ReceiverStatus:
+        shared = self._shared
+        sends = tuple(send.status() for send in self._sends)
+        counts = Counter(send.device for send in sends)
+        devices = tuple(
+            DeviceStatus(name, counts[name], shared.delivered[name], device.quota)
+            for name, device in shared.devices.by_name.items()
+            if device.hashes
+        )
+        age, counters = trio.current_time() - self._started, copy.copy(shared.counters)
+        return ReceiverStatus(age, len(self._door), shared.buffered, counters, devices, sends)
+
+    @contextlib.asynccontextmanager
+    async def _running(self, address: Address | None) -> AsyncIterator[None]:
+        self._nursery.start_soon(self._keep_tidy)
+        async with contextlib.AsyncExitStack() as stack:
+            doors = await stack.enter_async_context(trio.open_nursery())
+            if address:
+                context = (await blocking.in_thread(Identity.load, self._state)).context
+                listeners = await open_listeners(address)
+                self.addresses = tuple(map(bound_address, listeners))
+                for listener in listeners:
+                    doors.start_soon(
+                        self._door.accept, listener, context, self._serve_socket, self._nursery
+                    )
+            yield
+            doors.cancel_scope.cancel()
+        await self._sends.stop()
+        with trio.move_on_after(PARTING_TIME):
+            while self._serving:
+                await trio.sleep(PARTING_TIME / 100)
+
+    async def _keep_tidy(self) -> None:
+        known = self._shared.devices.by_name
+        while True:
+            await trio.sleep(TICK)
+            self._sends.tidy()
+            await self._refresh()
+            if known is not self._shared.devices.by_name:
+                known = self._shared.devices.by_name
+                self._sends.enforce_revocations()
+
+    async def _refresh(self) -> None:
+        try:
+            async with self._refreshing:
+                await blocking.in_thread(self._shared.devices.refresh)
+        except AnabranchError as error:
+            self._complain(f"keeping the tickets as they were: {error}")
+
+    async def _serve_socket(self, channel: TlsChannel, host: str) -> None:
+        await self._serve(channel, host, channel.handshake)
+
+    async def _serve(
+        self, channel: Channel, host: str, handshake: Callable[[], Awaitable[None]] | None
+    ) -> None:
+        self._shared.counters.connections += 1
+        try:
+            admitted = None
+            with self._door.waiting(host), contextlib.suppress(ChannelError):
+                if handshake:
+                    await handshake()
+                admitted = await self._admit(channel, host)
+            if admitted:
+                await self._serve_device(channel, *admitted)
+            else:
+                self._shared.counters.refused += 1
+        finally:
+            channel.close()
+
+    async def _admit(self, channel: Channel, host: str) -> tuple[str, Greeting] | None:
+        try:
+            greeting = await read_greeting(channel)
+        except ProtocolError as error:
+            refusal = Refusal(str(error))
+        else:
+            await self._refresh()
+            if PROTOCOL_VERSION not in greeting.hello.versions:
+                message = f"it speaks protocol version {PROTOCOL_VERSION}: upgrade the older side"
+                refusal = Refusal(message, final=True)
+            elif device := self._shared.devices.authenticate(greeting.hello.token):
+                return device.name, greeting
+            else:
+                refusal = REVOKED
+        self._complain(f"refused {host}: {refusal.message}")
+        await refuse(channel, refusal)
+        return None
+
+    async def _serve_device(self, channel: Channel, device: str, greeting: Greeting) -> None:
+        self._serving += 1
+        try:
+            if greeting.hello.probe:
+                await self._serve_probe(channel, device, greeting)
+            else:
+                await self._serve_path(
+                    channel, self._sends.find(device, greeting.hello.send), greeting
+                )
+        except TurnedAwayError as error:
+            await refuse(channel, error.refusal)
+        except ProtocolError as error:
+            self._shared.counters.protocol_errors += 1
+            self._complain(f"{device}: closed a connection: {error}")
+            await refuse(channel, Refusal(str(error)))
+        except ChannelError as error:
+            logger.debug("%s: %s: %s", device, printable(greeting.hello.path), error)
+        finally:
+            self._serving -= 1
+
+    async def _serve_path(self, channel: Channel, send: Send, greeting: Greeting) -> None:
+        channel.write(_welcome(send.device, send.epoch))
+        connection = Connection(channel, greeting.hello.path, greeting.hello.token, send.window)
+        send.join(connection)
+        try:
+            with connection.scope:
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(connection.keep_flushing)
+                    send.receive(connection, greeting.rest, 0, trio.current_time())
+                    while True:
+                        data = await channel.receive()
+                        now = trio.current_time()
+                        send.receive(connection, greeting.decoder.feed(data), len(data), now)
+                        await send.wait_for_memory(len(self._sends) or 1)
+        except BaseExceptionGroup as group:
+            raise _alone(group) from None
+        finally:
+            send.leave(connection)
+        if connection.refusal:
+            raise TurnedAwayError(connection.refusal)
+
+    async def _serve_probe(self, channel: Channel, device: str, greeting: Greeting) -> None:
+        if self._probes[device] >= limits.MAX_PROBES:
+            raise TurnedAwayError(Refusal("this device is testing too many paths at once"))
+        self._probes[device] += 1
+        try:
+            channel.write(_welcome(device, b""))
+            frames, pings, size = greeting.rest, 0, 0
+            with trio.move_on_after(limits.PROBE_TIME):
+                while size < limits.PROBE_BYTES:
+                    now = to_micros(trio.current_time())
+                    if count := sum(isinstance(frame, Ping) for frame, _ in frames):
+                        pings += count
+                        channel.write(encode(Ack(pings, now)))
+                    await channel.flush()
+                    data = await channel.receive()
+                    frames, size = greeting.decoder.feed(data), size + len(data)
+        finally:
+            self._probes[device] -= 1
+
+    def _complain(self, message: str) -> None:
+        if trio.current_time() - self._complained_at >= COMPLAINT_INTERVAL:
+            self._complained_at = trio.current_time()
+            logger.warning("%s", printable(message))
+
+
+def _silence(send: Send) -> float:
+    return trio.current_time() - send.heard
+
+
+def _welcome(device: str, epoch: bytes) -> bytes:
+    features = (erasure.FEATURE,) if erasure.available() else ()
+    clock = to_micros(trio.current_time())
+    return encode(Welcome(PROTOCOL_VERSION, epoch, clock, device, features))
+
+
+@contextlib.asynccontextmanager
+async def open_receiver(
+    *out: Out,
+    listen: str | None = f":{DEFAULT_PORT}",
+    state: StrPath | None = None,
+    command: str | None = None,
+    playout: float = 0.0,
+    keep_partial: float = limits.KEEP_PARTIAL,
+) -> AsyncIterator[Receiver]:
+    """Run a receiver for the length of an `async with` block.
+
+    Each `out` is a sink as on the command line, or an `Inbox`. `listen` is `HOST:PORT`, `:PORT` for
+    every address, or None to open no socket. `command` is `--exec`. Times are in seconds.
+
+    Leaving the block drains and syncs what has arrived. Cancelling it stops at once, as a crash
+    would. Either way, agents resume with the next receiver.
+    """
+    address = None if listen is None else _listen_address(listen)
+    sink = choose_sink(out, command, keep_partial)
+    folder = state_folder(state)
+    shared = Shared(sink, await blocking.in_thread(Devices, folder), playout)
+    try:
+        async with trio.open_nursery() as nursery:
+            await sink.start(nursery)
+            receiver = Receiver(folder, shared, nursery)
+            async with receiver._running(address):
+                yield receiver
+            nursery.cancel_scope.cancel()
+    except BaseExceptionGroup as group:
+        raise _alone(group) from None
+
+
+def _alone(error: BaseException) -> BaseException:
+    """A lone error without the groups around it, so that a plain `except` catches it."""
+    while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+        error = error.exceptions[0]
+    return error
+
+
+def _listen_address(text: str) -> Address:
+    port = text.removeprefix(":")
+    if port.isdecimal():
+        return Address("", Address.parse(f"localhost:{port}").port)
+    return Address.parse(text)

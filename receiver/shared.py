@@ -1,0 +1,29 @@
+"""What the sends of one receiver have in common."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from anabranch.receiver.devices import Devices
+from anabranch.receiver.sinks.base import Sink, SinkClosedError
+from anabranch.receiver.status import Counters
+
+if TYPE_CHECKING:
+    from anabranch.receiver.upload import Upload
+
+
+@dataclass(slots=True)
+class Shared:
+    sink: Sink
+    devices: Devices
+    playout: float  # seconds; 0 passes everything on at once
+    counters: Counters = field(default_factory=Counters)
+    delivered: Counter[str] = field(default_factory=Counter)  # bytes, by device
+    buffered: int = 0  # bytes in all windows
+    claims: dict[str, "Upload"] = field(default_factory=dict)  # the newest upload of each key
+    turn: "Upload | None" = None  # the upload that has an exclusive sink
+    broken: SinkClosedError | None = None
+
+    def quota(self, device: str) -> int | None:
+        known = self.devices.by_name.get(device)
+        return known.quota if known else None

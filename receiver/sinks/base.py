@@ -1,0 +1,103 @@
+"""The seam between uploads and the places where they go.
+
+A sink sees bytes that are in order and not repeated. Checking digests, counting gaps, deadlines and
+playout are done before it. It fails an upload by raising `AnabranchError` or `OSError`.
+"""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol, Self
+
+import trio
+
+from anabranch.errors import UploadError
+
+
+class SinkClosedError(UploadError):
+    """The sink can take no upload ever again, so the receiver stops."""
+
+
+class Hasher(Protocol):
+    def update(self, data: bytes | memoryview, /) -> None: ...
+
+    def digest(self) -> bytes: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Description:
+    device: str
+    name: str  # made safe: relative, with no `..` and no control characters
+    kind: str
+    key: str  # equal whenever this device offers the same source again
+    size: int  # of a file
+    quota: Callable[[], int | None]  # the device's, which may change at any time
+
+    @property
+    def live(self) -> bool:
+        return self.kind != "file"
+
+
+@dataclass(frozen=True, slots=True)
+class Piece:
+    offset: int
+    data: memoryview
+    born: float | None = None  # on the agent's clock
+    datagrams: tuple[tuple[int, int], ...] = ()  # the length of each; microseconds after `born`
+
+    @property
+    def end(self) -> int:
+        return self.offset + len(self.data)
+
+    def after(self, offset: int) -> Self:
+        """What lies at or beyond `offset`."""
+        cut = offset - self.offset
+        kept, end = [], 0
+        for length, time in self.datagrams:
+            end += length
+            if end > cut:
+                kept.append((min(length, end - cut), time))
+        return type(self)(offset, self.data[cut:], self.born, tuple(kept))
+
+
+@dataclass(frozen=True, slots=True)
+class Held:
+    """What a sink has of an upload already."""
+
+    size: int = 0
+    hasher: Hasher = field(default_factory=hashlib.sha256)  # of those bytes, for a file
+
+
+class Writer(Protocol):
+    """One upload in a sink. `sync` may run during `write`; no other calls overlap."""
+
+    held: Held
+    name: str  # where it lands
+
+    async def begin(self, offset: int) -> None:
+        """Pieces follow. For a file, `offset` is 0 or all that is held."""
+
+    async def wait_ready(self) -> None:
+        """Wait until a `write` would start at once, so that a deadline can be checked after."""
+
+    async def write(self, pieces: Sequence[Piece]) -> None: ...
+
+    async def sync(self) -> None:
+        """Make whatever was written before this call as durable as the sink can."""
+
+    async def finish(self, size: int) -> None:
+        """The upload is whole and checked: keep it for good."""
+
+    async def close(self) -> None:
+        """Let go of everything, finished or not. Always called, and shielded from cancellation."""
+
+
+class Sink(Protocol):
+    exclusive: bool  # it takes one upload at a time
+    durable: bool  # `sync` costs a trip to the disk
+
+    async def start(self, nursery: trio.Nursery) -> None:
+        """Check that the sink can work, and start what it needs for as long as it is open."""
+
+    async def open(self, upload: Description) -> Writer:
+        """Look for what is held of an upload that may not begin for a long time."""

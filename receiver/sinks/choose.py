@@ -1,0 +1,61 @@
+"""From what a user wrote to a sink."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from anabranch.address import Address
+from anabranch.errors import ConfigError
+from anabranch.receiver.sinks.base import Sink
+from anabranch.receiver.sinks.command import CommandSink
+from anabranch.receiver.sinks.folder import FolderSink
+from anabranch.receiver.sinks.inbox import Inbox, sink_of
+from anabranch.receiver.sinks.stdout import StdoutSink
+from anabranch.receiver.sinks.tcp import TcpSink
+from anabranch.receiver.sinks.tee import TeeSink
+from anabranch.receiver.sinks.udp import UdpSink
+
+Out = str | os.PathLike[str] | Inbox
+
+_URL = re.compile(r"([A-Za-z][A-Za-z0-9+]*)://([^?]*?)/?(?:\?(.*))?", re.DOTALL)
+_FORMS = "a folder, -, udp://HOST:PORT, tcp://HOST:PORT or tcp://HOST:PORT?listen"
+
+
+def choose_sink(outs: Sequence[Out], command: str | None, keep_partial: float) -> Sink:
+    outs = list(dict.fromkeys(outs))
+    folders = sum(map(_is_folder, outs))
+    if folders > 1:
+        raise ConfigError("--out names more than one folder: give one, and any players beside it")
+    sinks = [_sink(out, keep_partial, recorded=bool(folders)) for out in outs]
+    if command is not None:
+        sinks.append(CommandSink(command))
+    if not sinks:
+        raise ConfigError(f"say where uploads go: give --exec COMMAND, or --out with {_FORMS}")
+    return sinks[0] if len(sinks) == 1 else TeeSink(sinks)
+
+
+def _is_folder(out: Out) -> bool:
+    if isinstance(out, str):
+        return out != "-" and not _URL.fullmatch(out)
+    return not isinstance(out, Inbox)
+
+
+def _sink(out: Out, keep_partial: float, *, recorded: bool) -> Sink:
+    if isinstance(out, Inbox):
+        return sink_of(out)
+    if out == "-":
+        return StdoutSink()
+    if not (url := _URL.fullmatch(out) if isinstance(out, str) else None):
+        if not out or "\0" in str(out):
+            raise ConfigError(f"{out!r} is not a sink: give {_FORMS}")
+        return FolderSink(Path(os.path.expanduser(out)), keep_partial)
+    scheme, option = url[1].lower(), url[3]
+    if (scheme, option) not in (("udp", None), ("tcp", None), ("tcp", "listen")):
+        raise ConfigError(f"{url[0][:80]!r} is not a sink: give {_FORMS}")
+    address = Address.parse(url[2])
+    if not address.port:
+        raise ConfigError(f"{url[0]} needs a port above 0")
+    if scheme == "udp":
+        return UdpSink(address)
+    return TcpSink(address, listening=bool(option), recorded=recorded)

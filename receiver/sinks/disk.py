@@ -1,0 +1,117 @@
+"""Blocking work inside a folder sink. No symbolic link below the sink is ever followed."""
+
+import contextlib
+import errno
+import os
+import stat
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import msgspec
+
+from anabranch.errors import UploadError
+from anabranch.receiver.state import check_version
+
+HIDDEN = ".anabranch"  # no device's name starts with a dot, so no upload can reach it
+JOURNAL_VERSION = 1
+_JOURNAL_SIZE = 256  # bytes: within one sector, which a disk writes whole or not at all
+
+
+class Journal(msgspec.Struct, frozen=True):
+    """How much of an upload is durable."""
+
+    version: int
+    offset: int = 0  # in the upload
+    length: int = 0  # of the file: less than `offset` after a gap
+    number: int = 0  # of a stream's name
+    inode: int = 0  # of a stream's file, and
+    sample: int = 0  # a checksum of its last bytes, to tell it from a successor of the same name
+
+
+@contextlib.contextmanager
+def closing(descriptor: int) -> Iterator[int]:
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+@contextlib.contextmanager
+def enter(root: Path, parts: Sequence[str], *, create: bool = False) -> Iterator[int]:
+    """A descriptor of the folder `parts` below `root`."""
+    folder = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        for part in parts:
+            parent, folder = folder, _descend(folder, part, create)
+            os.close(parent)
+        yield folder
+    finally:
+        os.close(folder)
+
+
+def _descend(parent: int, name: str, create: bool) -> int:
+    try:
+        return os.open(name, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=parent)
+    except FileNotFoundError:
+        if not create:
+            raise
+    except OSError as error:
+        if error.errno not in (errno.ELOOP, errno.ENOTDIR):
+            raise
+        raise UploadError(
+            f"a file or symbolic link named {name!r} stands where the receiver needs a folder: "
+            "move it away, or send under another name"
+        ) from None
+    with contextlib.suppress(FileExistsError):
+        os.mkdir(name, dir_fd=parent)
+    os.fsync(parent)
+    return _descend(parent, name, create=False)
+
+
+def open_file(folder: int, name: str, flags: int) -> int:
+    # Without O_NONBLOCK, a named pipe left in the folder would hold the thread for ever.
+    return os.open(name, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o666, dir_fd=folder)
+
+
+def look(folder: int, name: str) -> os.stat_result | None:
+    try:
+        return os.lstat(name, dir_fd=folder)
+    except FileNotFoundError:
+        return None
+
+
+def is_file(found: os.stat_result, size: int) -> bool:
+    return stat.S_ISREG(found.st_mode) and found.st_size == size
+
+
+def remove(folder: int, name: str) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        os.unlink(name, dir_fd=folder)
+
+
+def write_at(descriptor: int, data: bytes | memoryview, position: int) -> None:
+    view = memoryview(data)
+    while view:
+        written = os.pwrite(descriptor, view, position)
+        view, position = view[written:], position + written
+
+
+def read_journal(folder: int, name: str) -> Journal | None:
+    """The journal, unless it is absent or a power cut left it unreadable."""
+    try:
+        with closing(open_file(folder, name, os.O_RDONLY)) as file:
+            journal = msgspec.json.decode(os.read(file, 16 * _JOURNAL_SIZE), type=Journal)
+    except (FileNotFoundError, ValueError):
+        return None
+    check_version("the receiver's journal of this upload", journal.version, JOURNAL_VERSION)
+    return journal
+
+
+def write_journal(folder: int, name: str, journal: Journal) -> None:
+    """Overwrite in place, which needs no free space and only one trip to the disk."""
+    with closing(open_file(folder, name, os.O_WRONLY | os.O_CREAT)) as file:
+        new = not os.fstat(file).st_size
+        write_at(file, msgspec.json.encode(journal).ljust(_JOURNAL_SIZE), 0)
+        os.fsync(file)
+    if new:
+        os.fsync(folder)

@@ -1,0 +1,194 @@
+"""A file in a folder sink: hidden while it is partial, and never put over another."""
+
+import contextlib
+import errno
+import hashlib
+import itertools
+import os
+import threading
+from collections.abc import Sequence
+
+from anabranch import blocking
+from anabranch.errors import UploadError
+from anabranch.receiver.names import numbered
+from anabranch.receiver.sinks import disk
+from anabranch.receiver.sinks.base import Description, Held, Piece
+from anabranch.receiver.sinks.space import ENTRY_COST, Space
+
+SMALL = 64 * 1024  # bytes: a file up to this waits in memory, and costs one thread hop in all
+HASH_STEP = 64 * 1024 * 1024  # bytes hashed in one hop, so that a stop need not wait for a big file
+_READ_SIZE = 1024 * 1024
+_NO_LINKS = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS)  # what FAT and some network mounts answer
+_renaming = threading.Lock()
+
+
+class FileWriter:
+    def __init__(self, space: Space, upload: Description) -> None:
+        self.held = Held()
+        self.name = upload.name
+        self._space = space
+        self._upload = upload
+        self._partial, self._journal = f"{upload.key}.part", f"{upload.key}.journal"
+        self._twin: str | None = None  # a delivered file of the same size, which may be this one
+        self._file: int | None = None
+        self._length = 0
+        self._waiting: list[bytes] = []  # all of a small file
+
+    async def survey(self) -> None:
+        """Find what is held: a partial file, or else a delivered one of the same size."""
+        if found := await blocking.in_thread(self._find):
+            with disk.closing(found[0]) as file:
+                self.held = Held(found[1])
+                for start in range(0, self.held.size, HASH_STEP):
+                    await blocking.in_thread(self._hash, file, start)
+
+    async def begin(self, offset: int) -> None:
+        if self._twin and offset == self._upload.size:
+            self.name = self._twin
+            return
+        self._twin, self._length = None, offset
+        if offset or self._upload.size > SMALL:
+            await blocking.in_thread(self._open)
+
+    async def wait_ready(self) -> None:
+        pass
+
+    async def write(self, pieces: Sequence[Piece]) -> None:
+        if self._file is None:
+            self._waiting += (bytes(piece.data) for piece in pieces if piece.data)
+        else:
+            await blocking.in_thread(self._append, self._file, [piece.data for piece in pieces])
+
+    async def sync(self) -> None:
+        if self._file is not None:
+            await blocking.in_thread(self._checkpoint, self._file, self._length)
+
+    async def finish(self, size: int) -> None:
+        await blocking.in_thread(self._confirm if self._twin else self._deliver)
+
+    async def close(self) -> None:
+        self._space.open_keys.discard(self._upload.key)
+        if self._file is not None:
+            os.close(self._file)
+
+    def _find(self) -> tuple[int, int] | None:
+        with contextlib.suppress(FileNotFoundError), self._space.hidden() as hidden:
+            partial = disk.look(hidden, self._partial)
+            if partial and partial.st_nlink > 1:
+                self._forget(hidden)  # it was delivered just before a crash: never write to it
+            elif partial and (journal := disk.read_journal(hidden, self._journal)):
+                size = min(journal.length, partial.st_size, self._upload.size)
+                if size > 0:
+                    return disk.open_file(hidden, self._partial, os.O_RDONLY), size
+        with (
+            contextlib.suppress(FileNotFoundError, PermissionError),
+            self._space.beside(self.name) as folder,
+        ):
+            if twins := self._same_size(folder):
+                file = disk.open_file(folder, _leaf(twins[-1]), os.O_RDONLY)
+                self._twin = twins[-1]
+                return file, self._upload.size
+        return None
+
+    def _same_size(self, folder: int) -> list[str]:
+        names: list[str] = []
+        for number in itertools.count():
+            name = numbered(self._upload.name, number)
+            if not (found := disk.look(folder, _leaf(name))):
+                break
+            if disk.is_file(found, self._upload.size):
+                names.append(name)
+        return names
+
+    def _hash(self, file: int, start: int) -> None:
+        end = min(start + HASH_STEP, self.held.size)
+        for position in range(start, end, _READ_SIZE):
+            self.held.hasher.update(os.pread(file, min(_READ_SIZE, end - position), position))
+
+    def _open(self) -> int:
+        with self._space.hidden(create=True) as hidden:
+            if not self._length:
+                self._forget(hidden)
+            needed = self._upload.size - self._length
+            self._space.check_free(needed)
+            self._space.check_quota(needed, self._upload.quota(), spend=False)
+            if self._upload.size < ENTRY_COST:
+                self._space.check_quota(ENTRY_COST - needed, self._upload.quota(), spend=True)
+            self._file = disk.open_file(hidden, self._partial, os.O_RDWR | os.O_CREAT)
+        if os.fstat(self._file).st_size < self._length:
+            raise UploadError("the partial file was removed from the receiver: send again")
+        os.ftruncate(self._file, self._length)
+        return self._file
+
+    def _append(self, file: int, blocks: Sequence[bytes | memoryview]) -> None:
+        self._space.check_quota(sum(map(len, blocks)), self._upload.quota(), spend=True)
+        for block in blocks:
+            disk.write_at(file, block, self._length)
+            self._length += len(block)
+
+    def _checkpoint(self, file: int, length: int) -> None:
+        os.fsync(file)
+        with self._space.hidden(create=True) as hidden:
+            journal = disk.Journal(disk.JOURNAL_VERSION, length, length)
+            disk.write_journal(hidden, self._journal, journal)
+
+    def _confirm(self) -> None:
+        """The file was there already. Whoever put it there may not have synced it."""
+        with self._space.beside(self.name) as folder:
+            with disk.closing(disk.open_file(folder, _leaf(self.name), os.O_RDONLY)) as file:
+                os.fsync(file)
+            os.fsync(folder)
+
+    def _deliver(self) -> None:
+        file = self._open() if self._file is None else self._file
+        if self._waiting:
+            self._append(file, [b"".join(self._waiting)])
+        os.fsync(file)
+        with self._space.hidden() as hidden, self._space.beside(self.name, create=True) as folder:
+            if copy := self._find_copy(folder, file):
+                self.name = copy
+                self._confirm()
+            else:
+                names = (numbered(self._upload.name, number) for number in itertools.count())
+                self.name = next(n for n in names if self._place(hidden, folder, _leaf(n)))
+                os.fsync(folder)
+            self._forget(hidden)
+
+    def _find_copy(self, folder: int, file: int) -> str | None:
+        """The name of a delivered file with the same content, so that repeats add nothing."""
+        ours = None
+        for name in self._same_size(folder):
+            ours = ours or _digest(os.dup(file))
+            with contextlib.suppress(FileNotFoundError, PermissionError):
+                if _digest(disk.open_file(folder, _leaf(name), os.O_RDONLY)) == ours:
+                    return name
+        return None
+
+    def _place(self, hidden: int, folder: int, leaf: str) -> bool:
+        """Give the partial file the name `leaf`, unless that is taken."""
+        try:
+            # A rename would replace what is there; a link refuses to.
+            os.link(self._partial, leaf, src_dir_fd=hidden, dst_dir_fd=folder)
+        except FileExistsError:
+            return False
+        except OSError as error:
+            if error.errno not in _NO_LINKS:
+                raise
+            with _renaming:
+                if disk.look(folder, leaf):
+                    return False
+                os.rename(self._partial, leaf, src_dir_fd=hidden, dst_dir_fd=folder)
+        return True
+
+    def _forget(self, hidden: int) -> None:
+        disk.remove(hidden, self._partial)
+        disk.remove(hidden, self._journal)
+
+
+def _leaf(name: str) -> str:
+    return name.rpartition("/")[2]
+
+
+def _digest(descriptor: int) -> bytes:
+    with open(descriptor, "rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()

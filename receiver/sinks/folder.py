@@ -1,0 +1,91 @@
+"""The folder sink: uploads land at `SINK/DEVICE/NAME`."""
+
+import contextlib
+import logging
+import os
+import time
+from pathlib import Path
+
+import trio
+
+from anabranch import blocking
+from anabranch.errors import AnabranchError, ConfigError, reason
+from anabranch.receiver.sinks import disk
+from anabranch.receiver.sinks.base import Description, Writer
+from anabranch.receiver.sinks.file import FileWriter
+from anabranch.receiver.sinks.recording import Recording
+from anabranch.receiver.sinks.space import Space
+from anabranch.units import format_duration
+
+logger = logging.getLogger(__name__)
+
+SWEEP_INTERVAL = 3600.0  # seconds between looks for abandoned uploads, which are kept for days
+
+
+class FolderSink:
+    exclusive = False
+    durable = True
+
+    def __init__(self, root: Path, keep_partial: float) -> None:
+        self._root = root
+        self._keep = keep_partial
+        self._spaces: dict[str, Space] = {}
+
+    async def start(self, nursery: trio.Nursery) -> None:
+        await blocking.in_thread(self._prepare)
+        nursery.start_soon(self._keep_sweeping)
+
+    async def open(self, upload: Description) -> Writer:
+        space = self._space(upload.device)
+        space.recheck()
+        writer = Recording(space, upload) if upload.live else FileWriter(space, upload)
+        await writer.survey()
+        space.open_keys.add(upload.key)
+        return writer
+
+    def _space(self, device: str) -> Space:
+        return self._spaces.setdefault(device, Space(self._root, device))
+
+    def _prepare(self) -> None:
+        if os.open not in os.supports_dir_fd:
+            raise ConfigError("a folder sink needs Linux, macOS or BSD: use --out - or --exec")
+        try:
+            self._root.mkdir(parents=True, exist_ok=True)
+        except FileExistsError:
+            raise ConfigError(f"{self._root} is a file: give --out a folder") from None
+        except OSError as error:
+            raise AnabranchError(
+                f"cannot make the folder {self._root}: {reason(error)}; choose another --out"
+            ) from None
+        if not os.access(self._root, os.W_OK | os.X_OK):
+            raise AnabranchError(
+                f"cannot write to {self._root}: change its permissions, or choose another --out"
+            )
+        self._sweep()
+
+    async def _keep_sweeping(self) -> None:
+        while True:
+            await trio.sleep(max(1.0, min(SWEEP_INTERVAL, self._keep / 2)))
+            await blocking.in_thread(self._sweep)
+
+    def _sweep(self) -> None:
+        devices = []
+        with (
+            contextlib.suppress(OSError, AnabranchError),
+            disk.enter(self._root, [disk.HIDDEN]) as hidden,
+        ):
+            devices = os.listdir(hidden)
+        for device in devices:
+            space = self._space(device)
+            with contextlib.suppress(OSError, AnabranchError), space.hidden() as hidden:
+                for name in os.listdir(hidden):
+                    if name.partition(".")[0] not in space.open_keys:
+                        self._expire(hidden, name, device)
+
+    def _expire(self, hidden: int, name: str, device: str) -> None:
+        found = disk.look(hidden, name)
+        if found and time.time() - found.st_mtime > self._keep:
+            disk.remove(hidden, name)
+            if name.endswith(".part"):
+                age = format_duration(self._keep)
+                logger.info("%s: removed a partial file that was abandoned for %s", device, age)

@@ -1,0 +1,76 @@
+"""One device's part of a folder sink, and how much of it is used."""
+
+import contextlib
+import os
+import shutil
+import threading
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+from anabranch.errors import UploadError
+from anabranch.receiver.sinks import disk
+from anabranch.units import format_size
+
+ENTRY_COST = 4096  # bytes that a file or folder counts at least, so that a quota bounds inodes too
+
+
+class Space:
+    """Every method blocks, and may be called from several threads."""
+
+    def __init__(self, root: Path, device: str) -> None:
+        self._root = root
+        self._device = device
+        self._lock = threading.Lock()
+        self._used: int | None = None  # an upper bound, kept only while there is a quota
+        self._full = False
+        self.open_keys: set[str] = set()  # uploads that must not expire
+
+    def hidden(self, *, create: bool = False) -> AbstractContextManager[int]:
+        """The folder of partial files and journals."""
+        return disk.enter(self._root, (disk.HIDDEN, self._device), create=create)
+
+    def beside(self, name: str, *, create: bool = False) -> AbstractContextManager[int]:
+        """The folder in which `name` lands."""
+        return disk.enter(self._root, (self._device, *name.split("/")[:-1]), create=create)
+
+    def recheck(self) -> None:
+        """An upload is offered: if the quota was reached, files may have been deleted since."""
+        self._full = False
+
+    def check_free(self, size: int) -> None:
+        if size > (free := shutil.disk_usage(self._root).free):
+            raise UploadError(
+                f"the receiver's disk has {format_size(free)} free and this needs "
+                f"{format_size(size)}: make room there, then send again to resume"
+            )
+
+    def check_quota(self, size: int, quota: int | None, *, spend: bool) -> None:
+        """Refuse `size` more bytes if they pass the quota; with `spend`, count them as used."""
+        with self._lock:
+            if quota is None:
+                self._used = None
+                return
+            if self._used is None or (self._used + size > quota and not self._full):
+                self._used = self._measure()
+            if self._used + size > quota:
+                self._full = True
+                raise UploadError(
+                    f"this would pass the device's quota of {format_size(quota)}, of which "
+                    f"{format_size(self._used)} is used: on the receiver, delete files or run "
+                    f"`anabranch ticket --name {self._device} --quota SIZE`"
+                )
+            self._used += size if spend else 0
+
+    def _measure(self) -> int:
+        total = 0
+        for top in (self._root / self._device, self._root / disk.HIDDEN / self._device):
+            with contextlib.suppress(FileNotFoundError):
+                for _, folders, files, descriptor in os.fwalk(top):
+                    found = (disk.look(descriptor, n) for n in files if not _is_journal(top, n))
+                    total += sum(max(file.st_size, ENTRY_COST) for file in found if file)
+                    total += ENTRY_COST * len(folders)
+        return total
+
+
+def _is_journal(top: Path, name: str) -> bool:
+    return top.parent.name == disk.HIDDEN and name.endswith(".journal")

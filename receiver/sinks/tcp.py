@@ -1,0 +1,129 @@
+"""The sink `tcp://`: one connection an upload, to a player that may restart."""
+
+import contextlib
+import logging
+import socket
+
+import trio
+
+from anabranch.address import Address
+from anabranch.errors import UploadError
+from anabranch.listen import listen
+from anabranch.receiver.sinks.base import Description, Piece
+from anabranch.receiver.sinks.forward import ForwardingSink, Outlet
+
+logger = logging.getLogger(__name__)
+
+REDIAL = 0.2  # seconds between attempts: a restarted player is found before anyone notices
+DIAL_TIME = 5.0  # seconds for one attempt
+UNSENT = 64 * 1024  # bytes that the kernel may hold back, where no deadline can reach them
+
+
+class TcpSink(ForwardingSink):
+    """Dials the player, or with `listening` waits for it.
+
+    With no player an upload is held back, unless it is live and also `recorded`.
+    """
+
+    def __init__(self, address: Address, *, listening: bool, recorded: bool) -> None:
+        super().__init__()
+        self.address = address
+        self._listening = listening
+        self._recorded = recorded
+        self._wanted = trio.Event()
+        self._offer, self._players = trio.open_memory_channel[trio.SocketStream](0)
+
+    async def start(self, nursery: trio.Nursery) -> None:
+        if self._listening:
+            for listener in await listen(self.address):
+                nursery.start_soon(self._accept, listener)
+        else:
+            nursery.start_soon(self._dial)
+
+    async def connect(self, upload: Description) -> Outlet:
+        outlet = _Player(self, upload.live, patient=not (upload.live and self._recorded))
+        with trio.move_on_after(REDIAL):  # a player that is there gets the very first byte
+            await outlet.attach(wait=True)
+        return outlet
+
+    async def next_player(self, *, wait: bool) -> trio.SocketStream | None:
+        self._wanted.set()
+        try:
+            player = await self._players.receive() if wait else self._players.receive_nowait()
+        except trio.WouldBlock:
+            return None
+        self._wanted = trio.Event()
+        return player
+
+    async def _accept(self, listener: trio.SocketListener) -> None:
+        async with listener:
+            while True:
+                try:
+                    await self._hand_over(await listener.accept())
+                except OSError:
+                    await trio.sleep(REDIAL)
+
+    async def _dial(self) -> None:
+        while True:
+            if self._wanted.is_set():
+                player = None
+                with contextlib.suppress(OSError), trio.move_on_after(DIAL_TIME):
+                    player = await trio.open_tcp_stream(*self.address)
+                if player:
+                    await self._hand_over(player)
+                await trio.sleep(0 if player else REDIAL)
+            else:
+                await self._wanted.wait()
+
+    async def _hand_over(self, player: trio.SocketStream) -> None:
+        with contextlib.suppress(OSError, AttributeError):
+            player.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, UNSENT)
+        try:
+            await self._offer.send(player)
+        except BaseException:
+            player.socket.close()
+            raise
+
+
+class _Player(Outlet):
+    def __init__(self, sink: TcpSink, live: bool, *, patient: bool) -> None:
+        self._sink = sink
+        self._live = live
+        self._patient = patient
+        self._stream: trio.SocketStream | None = None
+        self._missed = False
+
+    async def attach(self, *, wait: bool) -> None:
+        self._stream = await self._sink.next_player(wait=wait)
+
+    async def wait_ready(self) -> None:
+        if stream := await self._present():
+            with contextlib.suppress(trio.BrokenResourceError):
+                await stream.wait_send_all_might_not_block()
+
+    async def send(self, piece: Piece) -> None:
+        while stream := await self._present():
+            try:
+                return await stream.send_all(piece.data)
+            except trio.BrokenResourceError:
+                await self.close()
+                if not self._live:
+                    raise UploadError(
+                        "the program reading the receiver's tcp:// output left before the end "
+                        "of the file: start it again, then send again"
+                    ) from None
+        return None
+
+    async def close(self) -> None:
+        if self._stream:
+            self._stream.socket.close()
+            self._stream = None
+
+    async def _present(self) -> trio.SocketStream | None:
+        if not self._stream:
+            if not self._missed:
+                meanwhile = "waiting for one" if self._patient else "only recording"
+                logger.warning("no player at tcp://%s: %s", self._sink.address, meanwhile)
+            await self.attach(wait=self._patient)
+            self._missed = not self._stream
+        return self._stream

@@ -1,0 +1,67 @@
+"""Snapshots of a receiver. Field names are JSON keys; values are in seconds and bytes."""
+
+from typing import Literal
+
+import msgspec
+
+UploadState = Literal["offered", "receiving", "finishing", "done", "failed", "suspended"]
+
+
+class IncomingPath(msgspec.Struct, frozen=True):
+    name: str  # as the agent calls it
+    connected: bool
+    bytes: int  # of frames, without TLS, TCP and IP headers
+    rate: float
+    silence: float  # since it last carried anything
+
+
+class IncomingUpload(msgspec.Struct, frozen=True):
+    name: str
+    kind: str
+    state: UploadState
+    size: int | None  # unknown for a live stream
+    bytes: int  # how far it has come, with what was resumed and skipped
+    stored: int
+    missing: int  # bytes in gaps
+    gaps: int
+    latency: float | None  # the age of the latest live block when it went to the sink
+
+
+class IncomingSend(msgspec.Struct, frozen=True):
+    id: str
+    device: str
+    seconds: float
+    buffered: int  # bytes of its window in use
+    paths: tuple[IncomingPath, ...]
+    uploads: tuple[IncomingUpload, ...]  # those that are open
+
+
+class DeviceStatus(msgspec.Struct, frozen=True):
+    name: str
+    sends: int
+    bytes: int  # given to the sink since the receiver started
+    quota: int | None
+
+
+class Counters(msgspec.Struct):
+    """Totals since the receiver started. A snapshot holds its own copy."""
+
+    connections: int = 0
+    refused: int = 0  # connections that did not get as far as a welcome
+    protocol_errors: int = 0
+    sends: int = 0
+    uploads_done: int = 0
+    uploads_failed: int = 0
+    wire_bytes: int = 0  # of frames
+    bytes: int = 0  # given to the sink
+    missing: int = 0
+    gaps: int = 0
+
+
+class ReceiverStatus(msgspec.Struct, frozen=True):
+    seconds: float
+    unauthenticated: int  # connections that have shown no token yet
+    buffered: int
+    counters: Counters
+    devices: tuple[DeviceStatus, ...]
+    sends: tuple[IncomingSend, ...]
