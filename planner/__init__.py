@@ -1,1 +1,98 @@
-"""The mathematics of allocation: latency, optimal splits, tail bounds and model fitting."""
+"""The mathematics of allocation: latency, optimal splits, tail bounds and model fitting.
+
+Names are imported on first use, so that an agent that needs no scipy does not wait for it.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from anabranch.planner.allocations import proportional
+    from anabranch.planner.closed_forms import (
+        n_path_latency,
+        two_path_bound,
+        two_path_latency,
+        two_path_root,
+        two_path_split,
+    )
+    from anabranch.planner.delays import (
+        Constant,
+        Delay,
+        Empirical,
+        Exponential,
+        Gamma,
+        Lognormal,
+        Mixture,
+        Weibull,
+    )
+    from anabranch.planner.latency import (
+        chernoff_bound,
+        deadline_chance,
+        latency_quantile,
+        mean_latency,
+    )
+    from anabranch.planner.strategies import (
+        Comparison,
+        Plan,
+        assess,
+        best_coded,
+        best_plan,
+        best_split,
+        compare,
+        crossover,
+        regret,
+        synchronisation_cost,
+    )
+    from anabranch.planner.streams import StreamPlan, assess_stream, best_stream
+
+__all__ = [
+    "Comparison",
+    "Constant",
+    "Delay",
+    "Empirical",
+    "Exponential",
+    "Gamma",
+    "Lognormal",
+    "Mixture",
+    "Plan",
+    "StreamPlan",
+    "Weibull",
+    "assess",
+    "assess_stream",
+    "best_coded",
+    "best_plan",
+    "best_split",
+    "best_stream",
+    "chernoff_bound",
+    "compare",
+    "crossover",
+    "deadline_chance",
+    "latency_quantile",
+    "mean_latency",
+    "n_path_latency",
+    "proportional",
+    "regret",
+    "synchronisation_cost",
+    "two_path_bound",
+    "two_path_latency",
+    "two_path_root",
+    "two_path_split",
+]
+
+# Each module imports only from those before it, so the first to hold a name defines it.
+_MODULES = ("delays", "allocations", "latency", "closed_forms", "streams", "strategies")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:  # hidden, so that a type checker still reports a misspelt name
+
+    def __getattr__(name: str) -> object:
+        for home in _MODULES if name in __all__ else ():
+            module = importlib.import_module(f"{__name__}.{home}")
+            if hasattr(module, name):
+                globals()[name] = getattr(module, name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
