@@ -5,7 +5,7 @@ SUBPACKAGES := agent cli emulator planner receiver relay
 # mypy cannot follow setuptools' package-dir, so it checks a tree of links shaped like the wheel.
 TYPED ?= build/typed
 
-.PHONY: demo test lint types clean
+.PHONY: demo test lint types paper clean
 
 demo: $(VENV)/.installed
 	$(BIN)/anabranch demo
@@ -22,6 +22,9 @@ types: $(VENV)/.installed-dev
 	@ln -s $(abspath $(wildcard core/*.py) $(SUBPACKAGES)) $(TYPED)/anabranch/
 	@ln -sf $(abspath benchmarks examples) $(TYPED)/
 	cd $(TYPED) && $(BIN)/mypy --config-file $(CURDIR)/pyproject.toml -p anabranch -p benchmarks -p examples
+
+paper: $(VENV)/.installed-dev
+	$(BIN)/python -m benchmarks.paper --out build/paper
 
 clean:
 	rm -rf build $(VENV) *.egg-info

@@ -1,0 +1,1 @@
+"""Redraws the figures of the paper: `python -m benchmarks.paper --out DIR`."""
