@@ -1,46 +1,25 @@
-"""Turns `--path` into the routes of a send."""
+"""Turns `--path` into the routes of a send, and keeps them true as the host changes."""
 
+import importlib.util
+import logging
 import socket
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import trio
 
-from anabranch.agent.paths.spec import Device, Forwarder, PathSpec, Source, parse_paths
-from anabranch.agent.route import Roster, RouteFinder, Usage
-from anabranch.agent.tcp import tune
-from anabranch.channel import Channel, ChannelError, TlsChannel, client_context
-from anabranch.errors import reason
+from anabranch.agent.paths.binding import family_of, interface_index
+from anabranch.agent.paths.host import Host
+from anabranch.agent.paths.interfaces import Exclusions, Interface, is_loopback, survey, watch
+from anabranch.agent.paths.route import DNS_PATIENCE, HostRoute
+from anabranch.agent.paths.spec import Device, PathSpec, Source, parse_paths
+from anabranch.agent.paths.trial import first_to_reach
+from anabranch.agent.route import Roster, RouteFinder
+from anabranch.errors import ConfigError
 from anabranch.ticket import Ticket
 
-
-class _Route:
-    def __init__(self, spec: PathSpec, ticket: Ticket) -> None:
-        self.name, self.tier, self.rate_limit = spec.unique_name, spec.tier, spec.rate
-        self._way, self._ticket = spec.way, ticket
-
-    async def dial(self, server_name: str) -> Channel:
-        way = self._way
-        target = way.address if isinstance(way, Forwarder) else self._ticket.addresses[0]
-        sock = socket.socket(socket.AF_INET6 if ":" in target.host else socket.AF_INET)
-        try:
-            if isinstance(way, Device):
-                sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, way.interface.encode())
-            elif isinstance(way, Source):
-                sock.bind((way.address, 0))
-            await trio.socket.from_stdlib_socket(sock).connect(tuple(target))
-            tune(sock)
-            channel = TlsChannel(sock, client_context(), server_name)
-            await channel.handshake(self._ticket.pin)
-        except BaseException as error:
-            sock.close()
-            if isinstance(error, OSError):
-                raise ChannelError(f"{target}: {reason(error)}") from None
-            raise
-        return channel
-
-    def usage(self) -> Usage:
-        return Usage()
+_log = logging.getLogger(__name__)
 
 
 def find_routes(
@@ -51,10 +30,171 @@ def find_routes(
     discover: bool = False,
     state: Path | None = None,
 ) -> RouteFinder:
-    specs = parse_paths(paths or [f"via:{ticket.addresses[0]}"])
+    """The routes that `paths` name or, with none, every interface that reaches the receiver.
+
+    `exclude` holds patterns for interfaces and announced relays to leave alone. Caps and resolved
+    names are kept in the folder `state`. Raises `ConfigError` for a bad path, and if none of the
+    paths is present; one that is absent while another is not is waited for.
+    """
+    specs = parse_paths(paths)
+    _check_presence(specs, others=discover)
+    host, exclusions = Host(ticket, state), Exclusions(exclude)
+    routes = [HostRoute(spec, host) for spec in specs]
+    if discover:
+        if not importlib.util.find_spec("zeroconf"):
+            raise ConfigError("--discover needs zeroconf: pip install 'anabranch[discover]'")
+        from anabranch.agent.paths.discovery import follow_relays
 
     async def follow(roster: Roster) -> None:
-        for spec in specs:
-            roster.add(_Route(spec, ticket))
+        async with trio.open_nursery() as nursery:
+            for route in routes:
+                if route.cap:
+                    nursery.start_soon(route.cap.keep)
+            if discover:
+                nursery.start_soon(follow_relays, host, roster, specs, exclusions)
+            if routes:
+                await _follow_named(host, roster, routes)
+            else:
+                await _follow_every_interface(host, roster, exclusions, nursery)
 
     return follow
+
+
+def candidates(host: Host, exclusions: Exclusions) -> list[Interface]:
+    """The interfaces that might reach the receiver. Those that are `routed` are expected to."""
+    targets = host.targets()
+    return [
+        interface
+        for interface in host.interfaces.values()
+        if interface.up
+        and not exclusions.covers(interface.name)
+        and any(interface.sources(t) for t in targets if is_loopback(t) == interface.loopback)
+    ]
+
+
+def device_spec(name: str) -> PathSpec:
+    return PathSpec(Device(name), f"iface:{name}")
+
+
+def absence(spec: PathSpec) -> str | None:
+    """Why the path cannot exist on this host just now, if that is so."""
+    try:
+        match spec.way:
+            case Device(name):
+                problem = f"there is no interface {name}"
+                interface_index(name)
+            case Source(address):
+                problem = f"no interface has the address {address}"
+                with socket.socket(family_of(address)) as sock:
+                    sock.bind(socket.getaddrinfo(address, 0, flags=socket.AI_NUMERICHOST)[0][4])
+    except OSError:
+        return problem
+    return None
+
+
+def inventory(interfaces: Sequence[Interface]) -> str:
+    return ", ".join(
+        f"{each.name} ({', '.join(each.addresses[:2]) or 'no address'})" for each in interfaces
+    )
+
+
+def _check_presence(specs: Sequence[PathSpec], *, others: bool) -> None:
+    problems = [problem for spec in specs if (problem := absence(spec))]
+    if not problems:
+        return
+    message = (
+        f"{'; '.join(dict.fromkeys(problems))}. This host has {inventory([*survey().values()])}"
+    )
+    if len(problems) == len(specs) and not others:
+        raise ConfigError(f"{message}: name one of those, or give no --path to use them all")
+    _log.warning("%s. Starting on the other paths, and watching for it", message)
+
+
+def _needs_redial(route: HostRoute, before: Interface | None) -> bool:
+    now = route.interface
+    if now == before:
+        return False
+    if not (now and before and (now.index, now.up) == (before.index, before.up)):
+        return True
+    # A further address, as IPv6 privacy adds daily, is no reason to drop a connection.
+    in_use = route.local_addresses
+    return not in_use or not in_use <= {*now.addresses} or now.routed > before.routed
+
+
+async def _look_again(host: Host, roster: Roster, routes: Sequence[HostRoute]) -> None:
+    before = [route.interface for route in routes]
+    try:
+        await host.look()
+    except OSError as error:  # as when an interface vanishes while it is being read
+        _log.debug("cannot list the interfaces: %s", error)
+    for route, interface in zip(routes, before, strict=True):
+        if _needs_redial(route, interface):
+            roster.redial(route.name)
+
+
+async def _follow_named(host: Host, roster: Roster, routes: Sequence[HostRoute]) -> None:
+    if not any(isinstance(route.spec.way, Device | Source) for route in routes):
+        for route in routes:
+            roster.add(route)
+        return
+    with watch() as changed:
+        await host.look()
+        for route in routes:
+            roster.add(route)
+        while True:
+            await changed()
+            await _look_again(host, roster, routes)
+
+
+@dataclass(slots=True)
+class _Candidate:
+    route: HostRoute
+    trial: trio.CancelScope | None = None
+    taken: bool = False
+
+    def consider(self, interface: Interface, roster: Roster, nursery: trio.Nursery) -> None:
+        if interface.routed:
+            self._take(roster)
+        elif not (self.taken or self.trial):
+            self.trial = trio.CancelScope()
+            nursery.start_soon(self._try_out, roster, self.trial)
+
+    def dismiss(self, roster: Roster) -> None:
+        if self.trial:
+            self.trial.cancel()
+        if self.taken:
+            roster.remove(self.route.name)
+
+    def _take(self, roster: Roster) -> None:
+        if self.trial:
+            self.trial.cancel()
+        if not self.taken:
+            self.taken = True
+            roster.add(self.route)
+
+    async def _try_out(self, roster: Roster, trial: trio.CancelScope) -> None:
+        """A point-to-point modem needs no route, and a bridge leads nowhere: only a dial tells."""
+        with trial:
+            await first_to_reach([self.route])
+            if not trial.cancel_called:
+                self._take(roster)
+
+
+async def _follow_every_interface(
+    host: Host, roster: Roster, exclusions: Exclusions, nursery: trio.Nursery
+) -> None:
+    present: dict[str, _Candidate] = {}
+    with watch() as changed:
+        if not any(host.resolver.known(address.host) for address in host.ticket.addresses):
+            await host.resolve(DNS_PATIENCE)
+        await host.look()
+        while True:
+            now = {interface.name: interface for interface in candidates(host, exclusions)}
+            for name in present.keys() - now.keys():
+                present.pop(name).dismiss(roster)
+            for name, interface in now.items():
+                if name not in present:
+                    present[name] = _Candidate(HostRoute(device_spec(name), host))
+                present[name].consider(interface, roster, nursery)
+            await changed()
+            await _look_again(host, roster, [c.route for c in present.values() if c.taken])

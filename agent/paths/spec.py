@@ -53,6 +53,7 @@ class PathSpec:
     cap: int | None = None  # bytes
     monthly: bool = False  # whether the cap is for a month rather than a day
     renews: int = 1  # the day of the month on which a monthly cap starts again
+    mtu: int | None = None  # bytes in the largest IP packet, if less than the interface claims
 
     @property
     def unique_name(self) -> str:
@@ -82,7 +83,8 @@ def parse_path(text: str) -> PathSpec:
         spec = PathSpec(proxy, f"socks5://{proxy.address}"[:MAX_NAME])
     else:
         where, *options = rest.split(",")
-        way = _way(kind, where.strip()) if "@" not in where else None
+        misplaced_login = "@" in rest.partition("name=")[0]
+        way = None if misplaced_login else _way(kind, where.strip())
         if way is None:
             shown = re.sub(r"(?s)(//|^).*@", r"\1…@", text[:1000], count=1)[:80]
             raise ConfigError(f"{shown!r} is not a path: write {_FORMS}")
@@ -162,7 +164,7 @@ def _rate(spec: PathSpec, value: str) -> PathSpec:
     return replace(spec, rate=rate)
 
 
-def _cap(spec: PathSpec, value: str) -> PathSpec:
+def with_cap(spec: PathSpec, value: str) -> PathSpec:
     size, _, period = value.partition("/")
     period = period.strip().lower()
     if period not in ("day", "month"):
@@ -174,6 +176,12 @@ def _renews(spec: PathSpec, value: str) -> PathSpec:
     if not re.fullmatch("[0-9]{1,2}", value) or not 1 <= int(value) <= 28:
         raise ConfigError(f"renews={value[:40]} is not a day that every month has: write 1 to 28")
     return replace(spec, renews=int(value))
+
+
+def _mtu(spec: PathSpec, value: str) -> PathSpec:
+    if not re.fullmatch("[0-9]{3,4}", value) or not 576 <= int(value) <= 9000:
+        raise ConfigError(f"mtu={value[:40]} is out of range: write 576 to 9000, with no unit")
+    return replace(spec, mtu=int(value))
 
 
 def _tier(spec: PathSpec, value: str) -> PathSpec:
@@ -191,8 +199,9 @@ def _name(spec: PathSpec, value: str) -> PathSpec:
 
 _OPTIONS: dict[str, Callable[[PathSpec, str], PathSpec]] = {
     "rate": _rate,
-    "cap": _cap,
+    "cap": with_cap,
     "renews": _renews,
     "tier": _tier,
     "name": _name,
+    "mtu": _mtu,
 }

@@ -1,0 +1,122 @@
+"""Tries every path at once, as a send would use them, and explains those that fail."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+import trio
+
+from anabranch.agent.paths.diagnosis import Diagnosis, diagnose, small_mtu
+from anabranch.agent.paths.failure import Stage
+from anabranch.agent.paths.finder import device_spec
+from anabranch.agent.paths.host import Host
+from anabranch.agent.paths.interfaces import Exclusions, is_loopback
+from anabranch.agent.paths.probe import Outcome, probe
+from anabranch.agent.paths.route import DNS_PATIENCE, HostRoute
+from anabranch.agent.paths.spec import PathSpec, parse_paths
+from anabranch.ticket import Ticket
+
+MTUS = (1400, 1280, 1000, 576)  # bytes: a tunnel's, IPv6's least, a radio's, and IPv4's least
+MTU_PATIENCE = 2.0  # seconds, plus some RTTs, for each step of a probe with smaller packets
+PROBE_COST = 48 * 1024  # bytes of a cap below which a send would not dial either
+
+
+class Finding(msgspec.Struct, frozen=True):
+    """Field names are JSON keys; values are in seconds and bytes."""
+
+    name: str
+    state: Literal["ok", "failed", "unused"]  # unused: nobody named it, and it has no route
+    rtt: float | None = None
+    rate: float | None = None
+    bytes: int = 0  # what the test cost, both ways
+    allowance: int | None = None
+    cause: str = ""
+    problem: str = ""
+    cure: str = ""
+
+
+async def examine(
+    ticket: Ticket,
+    paths: Sequence[str],
+    *,
+    exclude: Sequence[str] = (),
+    state: Path | None = None,
+    timeout: float,
+    size: int,
+) -> list[Finding]:
+    specs = parse_paths(paths)
+    host = Host(ticket, state)
+    await host.resolve(DNS_PATIENCE)
+    await host.look()
+    routes = [HostRoute(spec, host) for spec in specs or _every_interface(host, exclude)]
+    cases = [_Case(route, host, named=bool(specs)) for route in routes]
+    async with trio.open_nursery() as nursery:
+        for case in cases:
+            nursery.start_soon(case.run, timeout, size)
+    await host.look()  # with the addresses that were resolved meanwhile
+    others_work = any(case.outcome.large for case in cases)
+    return [case.finding(others_work) for case in cases]
+
+
+def _every_interface(host: Host, exclude: Sequence[str]) -> list[PathSpec]:
+    """Those that are down or have no address too: the user wants to know why they are not used."""
+    kinds, exclusions = {*map(is_loopback, host.targets())}, Exclusions(exclude)
+    return [
+        device_spec(name)
+        for name, interface in host.interfaces.items()
+        if interface.loopback in kinds and not exclusions.covers(name)
+    ]
+
+
+class _Case:
+    def __init__(self, route: HostRoute, host: Host, *, named: bool) -> None:
+        self._route, self._host, self._named = route, host, named
+        self._routes = [route]
+        self._diagnosis: Diagnosis | None = None
+        self.outcome = Outcome()
+
+    async def run(self, timeout: float, size: int) -> None:
+        route = self._route
+        if route.cap and (route.usage().allowance or 0) <= PROBE_COST:
+            route.cap.release()
+            cure = "wait until it renews, or raise cap="
+            self._diagnosis = Diagnosis("capped", "its byte cap is used up", cure)
+            return
+        outcome = self.outcome = await probe(
+            route, self._host.ticket.token, timeout=timeout, size=size
+        )
+        stalled = route.stage is Stage.HANDSHAKE and not (outcome.large or outcome.error)
+        if stalled and (mtu := await self._largest_mtu(MTU_PATIENCE + 6 * (outcome.rtt or 0))):
+            self._diagnosis = small_mtu(route, mtu)
+
+    async def _largest_mtu(self, timeout: float) -> int | None:
+        working = []
+
+        async def attempt(mtu: int) -> None:
+            self._routes.append(route := HostRoute(replace(self._route.spec, mtu=mtu), self._host))
+            if (await probe(route, self._host.ticket.token, timeout=timeout, size=0)).large:
+                working.append(mtu)
+
+        async with trio.open_nursery() as nursery:
+            for mtu in MTUS:
+                nursery.start_soon(attempt, mtu)
+        return max(working, default=None)
+
+    def finding(self, others_work: bool) -> Finding:
+        route, outcome = self._route, self.outcome
+        usages = [each.usage() for each in self._routes]
+        cost = sum(usage.sent + usage.received for usage in usages)
+        found = Finding(route.name, "ok", outcome.rtt, outcome.rate, cost, usages[0].allowance)
+        if outcome.large and not outcome.error:
+            return found
+        why = self._diagnosis or diagnose(route, self._host, outcome, others_work=others_work)
+        expected = self._named or (route.interface and route.interface.routed)
+        return msgspec.structs.replace(
+            found,
+            state="failed" if expected else "unused",
+            cause=why.cause,
+            problem=why.problem,
+            cure=why.cure,
+        )

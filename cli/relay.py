@@ -1,0 +1,186 @@
+"""`anabranch relay`: lend this device's link to a neighbour's uploads."""
+
+import functools
+import importlib.util
+import ipaddress
+import json
+import logging
+import math
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import trio
+import typer
+
+from anabranch.address import Address
+from anabranch.agent.paths.caps import Cap
+from anabranch.agent.paths.finder import absence, device_spec, inventory
+from anabranch.agent.paths.host import state_folder
+from anabranch.agent.paths.interfaces import survey
+from anabranch.agent.paths.spec import MAX_SECRET, Device, PathSpec, with_cap
+from anabranch.agent.paths.uplink import HostUplink
+from anabranch.errors import ConfigError
+from anabranch.listen import bound_address, listen
+from anabranch.relay.server import Relay
+from anabranch.relay.socks import Login
+from anabranch.text import printable, read_text
+from anabranch.units import format_size, parse_rate, parse_size
+
+PORT = 1080  # SOCKS's own
+PASSWORD_VARIABLE = "ANABRANCH_RELAY_PASSWORD"
+USUAL_USER = "anabranch"
+
+
+def _option(metavar: str, text: str, *names: str) -> object:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+def command(
+    allow: Annotated[
+        list[str] | None,
+        _option("HOST:PORT", "A receiver that neighbours may reach. Required; may be repeated."),
+    ] = None,
+    listen_on: Annotated[
+        str | None,
+        _option("HOST:PORT", f"Where to listen. Default: every address, port {PORT}.", "--listen"),
+    ] = None,
+    interface: Annotated[str | None, _option("NAME", "Go out by this interface only.")] = None,
+    rate: Annotated[
+        str | None, _option("RATE", "A limit for all neighbours together, like 5Mbit/s.", "--rate")
+    ] = None,
+    cap: Annotated[
+        str | None,
+        _option("SIZE", "Bytes both ways: 2GB for this run, or 500MB/day or 5GB/month."),
+    ] = None,
+    user: Annotated[
+        str | None, _option("NAME", f"Goes with the password. Default: {USUAL_USER}.")
+    ] = None,
+    password: Annotated[
+        str | None,
+        _option("TEXT", f"Ask for this password. `ps` shows it, unlike {PASSWORD_VARIABLE}."),
+    ] = None,
+    password_file: Annotated[
+        Path | None, _option("FILE", "Ask for the password in this file.")
+    ] = None,
+    announce: Annotated[
+        bool | None,
+        typer.Option(help="By mDNS. Default: on, if the `discover` extra is installed."),
+    ] = None,
+    state: Annotated[
+        Path | None, _option("DIR", "Where a cap for a day or month is counted.")
+    ] = None,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print the relay's paths once it is listening.")
+    ] = False,
+) -> None:
+    """Lend this device's link to a neighbour's uploads, as a SOCKS5 server.
+
+    It connects only to the receivers that --allow names, and sees only ciphertext.
+    """
+    allowed = _allowed(allow or [])
+    address = Address("", PORT) if listen_on is None else Address.parse(listen_on)
+    login = _login(user, _password(password, password_file))
+    if interface is not None and (absent := absence(device_spec(interface))):
+        raise ConfigError(f"{absent}. This host has {inventory([*survey().values()])}")
+    if announce is not False and not importlib.util.find_spec("zeroconf"):
+        if announce:
+            raise ConfigError("--announce needs zeroconf: pip install 'anabranch[discover]'")
+        announce = False
+    speed = None if rate is None else parse_rate(rate)
+    if speed == 0:
+        raise ConfigError("a --rate of 0 would carry nothing: raise it, or leave it out")
+    limit = _cap(cap, interface, state)
+    uplink = HostUplink(interface, limit)
+    relay = Relay(allowed, uplink, login=login, rate=speed)
+    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
+
+    async def run() -> None:
+        with trio.open_signal_receiver(signal.SIGTERM) as signals:
+            listeners = await listen(address)
+            bound = [*map(bound_address, listeners)]
+            reachable = functools.partial(_reachable, [each.host for each in bound], interface)
+            _greet([Address(host, bound[0].port) for host in reachable()], allowed, login, as_json)
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(relay.serve, listeners)
+                if isinstance(limit, Cap):
+                    nursery.start_soon(limit.keep)
+                if announce is not False:
+                    from anabranch.relay import announce as mdns
+
+                    nursery.start_soon(mdns.announce, bound[0].port, reachable, login is not None)
+                await anext(signals)
+                nursery.cancel_scope.cancel()
+
+    trio.run(run)
+    print(f"Stopped, having carried {format_size(uplink.spent())}.", file=sys.stderr)
+
+
+def _allowed(texts: Sequence[str]) -> list[Address]:
+    allowed = [Address.parse(word) for text in texts for word in text.split(",")]
+    if not allowed or not all(address.port for address in allowed):
+        raise ConfigError(
+            "a relay connects only to the receivers that it is told of: give --allow HOST:PORT, "
+            "with the address that is in the receiver's tickets"
+        )
+    return allowed
+
+
+def _password(given: str | None, file: Path | None) -> str | None:
+    if file is None:
+        return os.environ.get(PASSWORD_VARIABLE) if given is None else given
+    if given is not None:
+        raise ConfigError("give --password or --password-file, not both")
+    lines = [line.strip() for line in read_text(file, limit=4096).split("\n") if line.strip()]
+    if len(lines) != 1:
+        raise ConfigError(f"{file} has {len(lines)} lines of text: it must hold the password alone")
+    return lines[0]
+
+
+def _login(user: str | None, password: str | None) -> Login | None:
+    if password is None:
+        if user is not None:
+            raise ConfigError(
+                f"--user needs a password: give --password-file FILE, or set {PASSWORD_VARIABLE}"
+            )
+        return None
+    login = Login(os.fsencode(USUAL_USER if user is None else user), os.fsencode(password))
+    if not (0 < len(login.user) <= MAX_SECRET and 0 < len(login.password) <= MAX_SECRET):
+        raise ConfigError(f"the user name and the password must each have 1 to {MAX_SECRET} bytes")
+    return login
+
+
+def _cap(text: str | None, interface: str | None, state: Path | None) -> Cap | float:
+    if text is None:
+        return math.inf
+    if "/" not in text:
+        return parse_size(text)
+    spec = with_cap(PathSpec(Device(interface or ""), f"relay {interface or ''}".strip()), text)
+    return Cap(spec, spec.cap or 0, state_folder(state))
+
+
+def _reachable(hosts: Sequence[str], outgoing: str | None) -> list[str]:
+    """The addresses to tell neighbours of. They are not on the far side of the outgoing link."""
+    wild = {ip.version for ip in map(ipaddress.ip_address, hosts) if ip.is_unspecified}
+    if not wild:
+        return [*hosts]
+    usable = [each for each in survey().values() if each.up and each.name != outgoing]
+    found = [each.main_address for each in usable if each.addresses and not each.loopback]
+    numbers = [ip for ip in map(ipaddress.ip_address, found) if ip.version in wild]
+    near = [str(ip) for ip in numbers if ip.version == 4 or not ip.is_link_local]
+    return near or ["127.0.0.1" if 4 in wild else "::1"]
+
+
+def _greet(
+    addresses: Sequence[Address], allowed: Sequence[Address], login: Login | None, as_json: bool
+) -> None:
+    who = "neighbours with the password" if login else "any neighbour (there is no password)"
+    prefix = f"{printable(os.fsdecode(login.user))}:PASSWORD@" if login else ""
+    lines = [f"Relaying to {', '.join(map(str, allowed))} for {who}. On the sender, add:"]
+    lines += [f"  --path socks5://{prefix}{address}" for address in addresses]
+    print("\n".join(lines), file=sys.stderr, flush=True)
+    if as_json:
+        print(json.dumps({"paths": [f"socks5://{address}" for address in addresses]}), flush=True)

@@ -1,0 +1,192 @@
+"""The relay: a SOCKS5 server that leads only to the receivers on its list."""
+
+import contextlib
+import errno
+import logging
+import socket
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import trio
+
+from anabranch.address import Address
+from anabranch.errors import reason
+from anabranch.relay.allow import AllowList
+from anabranch.relay.pacer import Pacer
+from anabranch.relay.sockets import (
+    RECEIVE_BUFFER,
+    connect,
+    prepare,
+    receive,
+    reset_on_close,
+    send_all,
+)
+from anabranch.relay.socks import Handshake, Login, Reply, SocksError
+
+STAGGER = 0.25  # seconds between attempts at a receiver's addresses (RFC 8305)
+COMPLAINT_EVERY = 5.0  # seconds between log lines about clients, so that none can flood the log
+
+_REPLIES = {
+    errno.ECONNREFUSED: Reply.REFUSED,
+    errno.ENETUNREACH: Reply.NETWORK_UNREACHABLE,
+    errno.ENODEV: Reply.NETWORK_UNREACHABLE,
+}
+
+_log = logging.getLogger(__name__)
+
+
+class Uplink(Protocol):
+    """The relay's way out, and what it may cost."""
+
+    def socket(self, family: int) -> socket.socket:
+        """A new TCP socket, bound as the owner wishes."""
+
+    def allowance(self) -> float:
+        """Bytes left of the cap, which may be infinite. It is asked at every read."""
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    handshake_time: float = 10.0  # seconds
+    connect_time: float = 15.0  # seconds
+    idle_time: float = 300.0  # seconds with no byte either way; an agent pings far more often
+    handshakes: int = 64  # at once; a further one ends the oldest, so idlers lock nobody out
+    connections: int = 256  # at once; with the handshakes, within the usual 1,024 descriptors
+
+
+class _CappedError(Exception):
+    pass
+
+
+class Relay:
+    def __init__(
+        self,
+        allowed: Sequence[Address],
+        uplink: Uplink,
+        *,
+        login: Login | None = None,
+        rate: float | None = None,
+        limits: Limits | None = None,
+    ) -> None:
+        self._allowed, self._uplink, self._login = AllowList(allowed), uplink, login
+        self._limits = limits or Limits()
+        self._up, self._down = Pacer(rate), Pacer(rate)
+        self._handshakes: dict[trio.CancelScope, None] = {}  # oldest first
+        self._connections = 0
+        self._quiet_until = -float("inf")
+
+    async def serve(self, listeners: list[trio.SocketListener]) -> None:
+        """Run until cancelled, and then close the listeners and every connection."""
+        for listener in listeners:
+            listener.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
+        await trio.serve_listeners(self._serve, listeners)
+
+    async def _serve(self, stream: trio.SocketStream) -> None:
+        with socket.socket(fileno=stream.socket.detach()) as client, contextlib.suppress(OSError):
+            prepare(client)
+            peer = client.getpeername()[0]
+            try:
+                if target := await self._shake_hands(client):
+                    await self._relay(client, target)
+            except SocksError as error:
+                self._complain(f"turned {peer} away: {error}")
+                client.send(error.farewell)
+
+    async def _shake_hands(self, client: socket.socket) -> Address | None:
+        if len(self._handshakes) >= self._limits.handshakes:
+            oldest = next(iter(self._handshakes))
+            del self._handshakes[oldest]
+            oldest.cancel()
+        handshake = Handshake(self._login)
+        with trio.move_on_after(self._limits.handshake_time) as scope:
+            self._handshakes[scope] = None
+            try:
+                while not handshake.target and (data := await receive(client, handshake.wanted)):
+                    await send_all(client, handshake.feed(data))
+            finally:
+                self._handshakes.pop(scope, None)
+        return handshake.target
+
+    async def _relay(self, client: socket.socket, target: Address) -> None:
+        if self._connections >= self._limits.connections:
+            raise SocksError("the relay is full", Reply.FAILED.encode())
+        if self._uplink.allowance() <= 0:
+            raise SocksError("the byte cap is used up", Reply.FAILED.encode())
+        self._connections += 1
+        try:
+            with contextlib.ExitStack() as sockets:
+                receiver = await self._connect(target, sockets)
+                await send_all(client, Reply.SUCCEEDED.encode())
+                await self._join(client, receiver)
+        finally:
+            self._connections -= 1
+
+    async def _connect(self, target: Address, sockets: contextlib.ExitStack) -> socket.socket:
+        connected: list[socket.socket] = []
+        errors: list[OSError] = []
+
+        async def attempt(number: str, failed: trio.Event) -> None:
+            try:
+                with contextlib.ExitStack() as own:
+                    family = socket.AF_INET6 if ":" in number else socket.AF_INET
+                    prepare(sock := own.enter_context(self._uplink.socket(family)))
+                    await connect(sock, number, target.port)
+                    sockets.push(own.pop_all())
+                connected.append(sock)
+                nursery.cancel_scope.cancel()
+            except OSError as error:
+                errors.append(error)
+                failed.set()
+
+        with trio.move_on_after(self._limits.connect_time):
+            if (numbers := await self._allowed.destinations(target)) is None:
+                raise SocksError(f"{target} is not on the --allow list", Reply.FORBIDDEN.encode())
+            async with trio.open_nursery() as nursery:
+                for number in numbers:
+                    nursery.start_soon(attempt, number, failed := trio.Event())
+                    with trio.move_on_after(STAGGER):
+                        await failed.wait()
+        if connected:
+            return connected[0]
+        why = reason(errors[-1]) if errors else "no answer from it, or from DNS"
+        reply = _REPLIES.get((errors[-1].errno or 0) if errors else 0, Reply.HOST_UNREACHABLE)
+        raise SocksError(f"cannot reach {target}: {why}", reply.encode())
+
+    async def _join(self, client: socket.socket, receiver: socket.socket) -> None:
+        clean = False
+        try:
+            with trio.move_on_after(self._limits.idle_time) as idle:
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self._pump, client, receiver, self._up, idle)
+                    nursery.start_soon(self._pump, receiver, client, self._down, idle)
+                clean = True
+        except* _CappedError:
+            self._complain("the byte cap is used up")
+        except* OSError:
+            pass
+        finally:
+            if not clean:  # pass the reset on, so that no stale bytes are paid for
+                reset_on_close(client)
+                reset_on_close(receiver)
+
+    async def _pump(
+        self,
+        source: socket.socket,
+        sink: socket.socket,
+        pacer: Pacer,
+        idle: trio.CancelScope,
+    ) -> None:
+        while data := await receive(source, pacer.read_size):
+            await pacer.admit(len(data))
+            if (allowance := self._uplink.allowance()) < len(data):
+                await send_all(sink, data[: max(int(allowance), 0)])
+                raise _CappedError
+            await send_all(sink, data)
+            idle.relative_deadline = self._limits.idle_time
+        sink.shutdown(socket.SHUT_WR)
+
+    def _complain(self, message: str) -> None:
+        if trio.current_time() >= self._quiet_until:
+            self._quiet_until = trio.current_time() + COMPLAINT_EVERY
+            _log.warning("%s", message)
