@@ -7,7 +7,9 @@ Runs may follow one another in a file; each has its own clock. Unknown keys are 
 import contextlib
 import logging
 import os
+import re
 import stat
+from collections.abc import Iterator
 from typing import Annotated, Self
 
 import msgspec
@@ -36,6 +38,7 @@ class LoggedChunk(msgspec.Struct, frozen=True, gc=False):
 
     time: Annotated[float, msgspec.Meta(ge=-1e12, le=1e12)]  # seconds since the run's first chunk
     path: str
+    index: int  # the path's place among those of the run, from 0
     batch: int
     bytes: Annotated[int, msgspec.Meta(gt=0, le=2**40)]
     seconds: Annotated[float, msgspec.Meta(ge=1e-12, le=1e9)]
@@ -63,7 +66,7 @@ class ChunkLog:
             self._origin = chunk.now
         time, seconds = round(chunk.now - self._origin, 6), max(round(chunk.seconds, 9), 1e-9)
         name = path_name.encode(errors="replace").decode()
-        line = LoggedChunk(time, name, chunk.batch, chunk.size, seconds)
+        line = LoggedChunk(time, name, chunk.path, chunk.batch, chunk.size, seconds)
         self._buffer += msgspec.json.encode(line) + b"\n"
         if len(self._buffer) >= BUFFER_SIZE or time - self._flushed >= FLUSH_INTERVAL:
             self._flushed = time
@@ -117,27 +120,25 @@ def is_chunk_log(file: str | os.PathLike[str]) -> bool:
     return FORMAT.encode() in head or (b'"batch"' in head and b'"seconds"' in head and b"{" in head)
 
 
-def read_log(file: str | os.PathLike[str]) -> list[list[LoggedChunk]]:
-    """The chunks of each run that has any. A run's last line may be torn, and is then left out."""
+def read_log(file: str | os.PathLike[str]) -> Iterator[tuple[int, LoggedChunk]]:
+    """Each chunk after the number of its run. A run's last line may be torn, and is left out."""
     decode = msgspec.json.Decoder(LoggedChunk).decode
-    runs: list[list[LoggedChunk]] = [[]]
-    torn: str | None = None
-    for number, line in enumerate(read_text(file, limit=MAX_LOG_SIZE).split("\n"), start=1):
-        if not (line := line.strip("\0\ufeff \t")):  # a power cut can leave zeros
+    run, torn = 0, None
+    lines = re.finditer(r"(?m)^.*", read_text(file, limit=MAX_LOG_SIZE))
+    for number, match in enumerate(lines, start=1):
+        if not (line := match[0].strip("\0\ufeff \t")):  # a power cut can leave zeros
             continue
         if FORMAT in line and _is_header(line, file):
-            runs.append([])
-            torn = None
+            run, torn = run + 1, None
             continue
         if torn:
             raise ConfigError(torn)
         try:
-            runs[-1].append(decode(line))
+            yield run, decode(line)
         except msgspec.ValidationError as error:
             raise ConfigError(f"{file}, line {number}: not a chunk ({error}); remove it") from None
         except (msgspec.DecodeError, RecursionError):
             torn = f"{file}, line {number}: not a line of JSON; remove it"
-    return [run for run in runs if run]
 
 
 def _is_header(line: str, file: str | os.PathLike[str]) -> bool:

@@ -12,25 +12,25 @@ class Rounder:
     """
 
     def __init__(self) -> None:
-        self._owed: dict[int, float] = {}  # packets, by `PathView.index`; about one at most
+        self._indexes: list[int] = []
+        self._owed: list[float] = []  # packets to each of those paths; about one at most
 
     def split(self, packets: int, paths: Sequence[PathView], weights: Sequence[float]) -> list[int]:
         """Share out `packets` among `paths` in proportion to `weights`, which add up to over 0."""
-        scale, owed = packets / sum(weights), self._owed
         indexes = [path.index for path in paths]
-        if list(owed) != indexes:  # debts cancel only within one set of paths
-            owed = dict.fromkeys(indexes, 0.0)
-        due = [weight * scale + debt for weight, debt in zip(weights, owed.values(), strict=True)]
-        counts = [int(each) for each in due]
-        rests = [each - count for each, count in zip(due, counts, strict=True)]
-        missing = packets - sum(counts)
-        for _ in range(missing):
-            i = rests.index(max(rests))
-            counts[i] += 1
-            rests[i] -= 1
-        for _ in range(-missing):  # a path that was overpaid cannot be given less than nothing
-            i = min((i for i, count in enumerate(counts) if count), key=rests.__getitem__)
-            counts[i] -= 1
-            rests[i] += 1
-        self._owed = dict(zip(indexes, rests, strict=True))
+        if indexes != self._indexes:  # debts cancel only within one set of paths
+            self._indexes, self._owed = indexes, [0.0] * len(paths)
+        owed, scale, counts = self._owed, packets / sum(weights), []
+        for i, weight in enumerate(weights):
+            due = owed[i] + weight * scale
+            count = int(due + 0.5) if due > 0 else 0
+            counts.append(count)
+            owed[i] = due - count
+        while missing := packets - sum(counts):
+            if missing > 0:
+                i, change = owed.index(max(owed)), 1
+            else:
+                i, change = min([(owed[i], i) for i, count in enumerate(counts) if count])[1], -1
+            counts[i] += change
+            owed[i] -= change
         return counts

@@ -1,8 +1,10 @@
 """The mathematics of Algorithm 1: sampled queues, their subgradient, and the simplex."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from anabranch.agent.estimators.draws import Array
 
@@ -26,11 +28,22 @@ def subgradient(ends: Array, spread: Array, gap: float, floor: float) -> list[fl
     """
     paths, samples = ends.shape
     last = ends.argmax(axis=0)
-    cells = last * samples + np.arange(samples)
-    factors = spread.take(cells)
-    weights = np.where(ends.take(cells) > gap, factors, factors * floor)
-    sums: list[float] = np.bincount(last, weights, paths).tolist()
-    return [each / samples for each in sums]
+    row_starts, columns = _grid(paths, samples)
+    cells = row_starts.take(last) + columns
+    weights = _weights(floor, samples).take(ends.take(cells) > gap)
+    slopes: list[float] = np.bincount(last, weights * spread.take(cells), paths).tolist()
+    return slopes
+
+
+# On arrays this small numpy's overhead is all of the cost, and a look-up has the least of it.
+@functools.lru_cache(maxsize=64)
+def _grid(rows: int, columns: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    return np.arange(rows) * columns, np.arange(columns)
+
+
+@functools.lru_cache(maxsize=64)
+def _weights(floor: float, samples: int) -> Array:
+    return np.array([floor / samples, 1 / samples])
 
 
 class Queues:

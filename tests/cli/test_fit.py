@@ -1,0 +1,94 @@
+import pytest
+
+from anabranch.agent.chunklog import ChunkLog
+from anabranch.agent.estimators.markov import Markov
+from anabranch.agent.policy import PathView
+from anabranch.cli.main import run
+from anabranch.emulator.config import load_scene
+from tests.support.chains import RATES, TRANSITIONS, observed
+from tests.support.views import chunk
+
+MBIT = 125_000  # bytes a second
+
+
+def fit(*arguments):
+    return run(["fit", *map(str, arguments)])
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fit")
+    for seed in (1, 2):  # two runs, in which the second path is heard from first
+        chunks, _ = observed(2000, seed=seed)
+        with ChunkLog(folder / "log") as log:
+            for time, packets, seconds in zip(
+                chunks.times.tolist(), chunks.packets.tolist(), chunks.seconds.tolist(), strict=True
+            ):
+                log.record("steady", chunk(1, 10, 0.02, time))
+                log.record("drive", chunk(0, packets, seconds, time + seconds / 2))
+    assert fit(folder / "log", "--out", folder / "model.toml", "--step", "100ms") == 0
+    return folder / "model.toml"
+
+
+def test_the_emulator_reads_back_the_chain_that_made_the_log(model):
+    drive, steady = load_scene(model).links
+    assert (drive.name, steady.name) == ("drive", "steady")
+    assert steady.rate == pytest.approx(500 * 1400)
+    assert drive.markov.rates == pytest.approx([rate * 1400 for rate in RATES], rel=0.02)
+    for row, truth in zip(drive.markov.transitions, TRANSITIONS, strict=True):
+        assert row == pytest.approx(truth, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("index", "name", "rate"), [(5, "drive", 600), (0, "via:127.0.0.1:9", 600), (0, "other", 500)]
+)
+def test_the_estimator_finds_a_paths_model_by_name_or_a_relays_by_place(model, index, name, rate):
+    markov, path = Markov(model), PathView(index, name, 1e6, 0.0, 0, 0.0, 0)
+    markov.pace(path, 0.0)
+    markov.observe(chunk(index, 20, 0.04, now=0.02))
+    assert 1 / markov.pace(path, 0.0) == pytest.approx(rate, rel=0.02)
+
+
+@pytest.fixture
+def trace(tmp_path):
+    rates = ([8000] * 20 + [0] * 5 + [2000] * 15) * 5
+    rows = "".join(f"{second};{rate};1\n" for second, rate in enumerate(rates))
+    (tmp_path / "tunnel.csv").write_text(f"t;up;down\n{rows}")
+    return [tmp_path / "tunnel.csv", "--time", "t", "--rate", "up", "--unit", "kbit/s"]
+
+
+def test_a_trace_keeps_its_rates_its_outages_and_its_mean(trace, tmp_path):
+    assert fit(*trace, "--out", tmp_path / "m.toml") == 0
+    (link,) = load_scene(tmp_path / "m.toml").links
+    assert link.markov.rates == pytest.approx([0, 2 * MBIT, 8 * MBIT])
+    assert link.markov.stationary() == pytest.approx([5 / 40, 15 / 40, 20 / 40], abs=1e-3)
+
+
+@pytest.mark.parametrize("states", [1, 2, 5])
+def test_the_number_of_states_can_be_given(trace, tmp_path, states):
+    assert fit(*trace, "--out", tmp_path / "m.toml", "--states", states) == 0
+    assert len(load_scene(tmp_path / "m.toml").links[0].state_rates) == states
+
+
+def test_a_mahimahi_trace_is_fitted(tmp_path):
+    (tmp_path / "up").write_text("".join(f"{time}\n" for time in range(1, 5001)))
+    assert fit(tmp_path / "up", "--out", tmp_path / "m.toml") == 0
+    assert load_scene(tmp_path / "m.toml").links[0].rate == pytest.approx(1504_000, rel=0.01)
+
+
+def test_only_force_replaces_a_file_and_never_the_recording(trace, tmp_path, capsys):
+    out = tmp_path / "m.toml"
+    out.write_text("mine")
+    assert fit(*trace, "--out", out) == 2
+    assert "--force" in capsys.readouterr().err
+    assert out.read_text() == "mine"
+    assert fit(*trace, "--out", trace[0], "--force") == 2
+    assert fit(*trace, "--out", out, "--force") == 0
+    assert load_scene(out).links[0].name == "tunnel"
+
+
+def test_a_log_without_chunks_is_refused(tmp_path, capsys):
+    ChunkLog(tmp_path / "log").close()
+    assert fit(tmp_path / "log", "--out", tmp_path / "m.toml") == 2
+    assert "holds no chunks" in capsys.readouterr().err
+    assert not (tmp_path / "m.toml").exists()
