@@ -17,6 +17,7 @@ class Dispatch:
         self.open: dict[int, Upload] = {}
         self.offered = 0  # one more than the highest number so far
         self.error = ""  # about the first upload that was not completed
+        self.superseded = False
         self._owner = owner
         self._shared = shared
         self._current: int | None = None  # between its `Begin` and its `End`
@@ -66,6 +67,7 @@ class Dispatch:
         upload = self.open[number]
         await upload.run()
         del self.open[number]
+        self.superseded |= upload.superseded
         if upload.state != "done" and not self.error:
             self.error = f"{upload.label}: {upload.error or 'the send ended before it was whole'}"
 

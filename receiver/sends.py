@@ -114,6 +114,7 @@ class Sends:
             if send.bye.error and not error:
                 error = f"{send.device} gave up: {printable(send.bye.error[:500])}"
                 logger.warning("%s", error)
-        if self.first_outcome is None and (send.bye or send.uploads.offered or error):
+        counts = (send.bye or send.uploads.offered or error) and not send.uploads.superseded
+        if self.first_outcome is None and counts:
             self.first_outcome = error
         self._ended.unpark_all()

@@ -289,7 +289,8 @@ async def open_receiver(
                 yield receiver
             nursery.cancel_scope.cancel()
     except BaseExceptionGroup as group:
-        raise _alone(group) from None
+        error = _alone(group)
+        raise error from error.__cause__
 
 
 def _alone(error: BaseException) -> BaseException:

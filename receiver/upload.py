@@ -69,12 +69,14 @@ class Upload:
     def __init__(self, offer: Offer, owner: Owner, shared: Shared) -> None:
         self.state: UploadState = "offered"
         self.error = ""
+        self.superseded = False  # a newer send of its device took its place
         self.closed = trio.Event()
         self._offer = offer
         self._owner = owner
         self._shared = shared
         self._flow: Flow | None = None
         self._end: End | None = None
+        self._skipped = False
         self._held, self._digest, self._stored = 0, b"", 0
         self._opened, self._due = trio.Event(), trio.Event()
         self._life, self._step = trio.CancelScope(), trio.CancelScope()
@@ -155,7 +157,7 @@ class Upload:
         offer, device = self._offer, self._owner.device
         if previous := self._previous:
             if previous._owner is not self._owner and previous.state != "finishing":
-                previous.fail("a newer send of the same source has taken over")
+                previous._give_way("a newer send of the same source has taken over")
             await previous.closed.wait()
         quota = functools.partial(self._shared.quota, device)
         upload = Description(
@@ -181,7 +183,7 @@ class Upload:
         if self._offer.kind != "file":
             logger.info("%s: live%s", self.label, f" from byte {offset}" if offset else "")
             return
-        self._stored = offset
+        self._stored, self._skipped = offset, 0 < offset == self._offer.size
         if 0 < offset < self._offer.size:
             logger.info("%s: resuming after %s", self.label, format_size(offset))
 
@@ -190,7 +192,7 @@ class Upload:
             logger.info("%s: waiting until %s has left the output", self.label, holder.label)
         while holder := self._shared.turn:
             if holder._owner.device == self._owner.device and holder._owner.absent:
-                holder.fail("its agent is gone, and a newer send needs the output")
+                holder._give_way("its agent is gone, and a newer send needs the output")
             with trio.move_on_after(TURN_POLL):
                 await holder.closed.wait()
         self._shared.turn = self
@@ -220,7 +222,6 @@ class Upload:
             self._report("stored")
 
     async def _finish(self, flow: Flow, end: End) -> None:
-        skipped = self._stored == self._held == end.size > 0 and self._offer.kind == "file"
         async with self._owner.finishes:
             await flow.finish(end.size, end.digest)
         if self.over:
@@ -228,7 +229,9 @@ class Upload:
         self.state, self._stored = "done", flow.position
         self._shared.counters.uploads_done += 1
         self._report("done")
-        notes = ["already here" if skipped else f"received {format_size(end.size - flow.missing)}"]
+        notes = [
+            "already here" if self._skipped else f"received {format_size(end.size - flow.missing)}"
+        ]
         if flow.missing:
             notes.append(f"{flow.missing} bytes missing in {flow.gaps} gap{'s' * (flow.gaps > 1)}")
         if flow.writer.name != self._offer.name:
@@ -255,6 +258,10 @@ class Upload:
         if self._shared.turn is self:
             self._shared.turn = None
         self.closed.set()
+
+    def _give_way(self, message: str) -> None:
+        self.superseded = True
+        self.fail(message)
 
     def _stop(self, state: UploadState) -> None:
         self.state = state

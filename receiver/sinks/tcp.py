@@ -16,6 +16,7 @@ logger = logging.getLogger(__name__)
 
 REDIAL = 0.2  # seconds between attempts: a restarted player is found before anyone notices
 DIAL_TIME = 5.0  # seconds for one attempt
+PARTING = 0.5  # seconds that a player has to close its end after an upload
 UNSENT = 64 * 1024  # bytes that the kernel may hold back, where no deadline can reach them
 
 
@@ -103,21 +104,36 @@ class _Player(Outlet):
 
     async def send(self, piece: Piece) -> None:
         while stream := await self._present():
+            with contextlib.suppress(trio.BrokenResourceError):
+                await stream.send_all(piece.data)
+                # The first write to a player that has left succeeds, and is answered with a reset.
+                if not stream.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+                    return
+            await self._lose()
+
+    async def finish(self) -> None:
+        """Wait briefly for the player to close, since closing over unread bytes would reset it."""
+        if stream := self._stream if self._live else await self._present():
             try:
-                return await stream.send_all(piece.data)
+                with trio.move_on_after(PARTING):
+                    await stream.send_eof()
+                    async for _ in stream:
+                        pass
             except trio.BrokenResourceError:
-                await self.close()
-                if not self._live:
-                    raise UploadError(
-                        "the program reading the receiver's tcp:// output left before the end "
-                        "of the file: start it again, then send again"
-                    ) from None
-        return None
+                await self._lose()
 
     async def close(self) -> None:
         if self._stream:
             self._stream.socket.close()
             self._stream = None
+
+    async def _lose(self) -> None:
+        await self.close()
+        if not self._live:
+            raise UploadError(
+                "the program reading the receiver's tcp:// output left before the end of the "
+                "file: start it again, then send again"
+            )
 
     async def _present(self) -> trio.SocketStream | None:
         if not self._stream:

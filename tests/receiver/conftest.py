@@ -13,3 +13,4 @@ def virtual(autojump_clock, monkeypatch):
         return function(*args)
 
     monkeypatch.setattr(blocking, "in_thread", inline)
+    return autojump_clock  # pytest-trio takes its clock from a test's arguments

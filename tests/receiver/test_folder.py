@@ -12,7 +12,6 @@ from anabranch.receiver.devices import Devices
 from anabranch.records import Begin, Withdraw
 from tests.receiver.peer import bench, crash, files, sha
 
-pytestmark = pytest.mark.usefixtures("virtual")
 DATA = random.Random(1).randbytes(300_000)
 
 
@@ -29,7 +28,7 @@ async def send_a_third(running):
 
 
 @pytest.mark.parametrize("size", [0, 1, 65_536, 65_537, 300_000])
-async def test_a_file_arrives_whole_and_leaves_nothing_behind(tmp_path, size):
+async def test_a_file_arrives_whole_and_leaves_nothing_behind(virtual, tmp_path, size):
     async with bench(tmp_path) as running:
         report = await send(running, "day 1/clip.mp4", DATA[:size])
     assert (report.state, report.stored, report.name) == ("done", size, "")
@@ -49,7 +48,7 @@ async def test_a_file_arrives_whole_and_leaves_nothing_behind(tmp_path, size):
         ("/".join(["d" * 255] * 3), "/".join(["d" * 255] * 3)),
     ],
 )
-async def test_any_name_stays_in_the_devices_folder(tmp_path, offered, landed):
+async def test_any_name_stays_in_the_devices_folder(virtual, tmp_path, offered, landed):
     async with bench(tmp_path) as running:
         report = await send(running, offered, b"x")
     assert (report.name or offered) == landed
@@ -57,14 +56,14 @@ async def test_any_name_stays_in_the_devices_folder(tmp_path, offered, landed):
 
 
 @pytest.mark.parametrize("name", ["語" * 86, "a/" * 101 + "b", "/".join(["a" * 250] * 17)])
-async def test_a_name_over_a_limit_fails_that_upload_only(tmp_path, name):
+async def test_a_name_over_a_limit_fails_that_upload_only(virtual, tmp_path, name):
     async with bench(tmp_path) as running:
         peer = await running.connect()
         assert "the name" in (await peer.send_file(name, b"x")).message
         assert (await peer.send_file("next", b"x", upload=1)).state == "done"
 
 
-async def test_no_symbolic_link_is_followed(tmp_path):
+async def test_no_symbolic_link_is_followed(virtual, tmp_path):
     (outside := tmp_path / "outside").mkdir()
     (outside / "victim").write_bytes(b"1")
     (home := tmp_path / "out/cam").mkdir(parents=True)
@@ -78,7 +77,7 @@ async def test_no_symbolic_link_is_followed(tmp_path):
     assert [(p.name, p.read_bytes()) for p in outside.iterdir()] == [("victim", b"1")]
 
 
-async def test_a_delivered_file_is_offered_back_as_held(tmp_path):
+async def test_a_delivered_file_is_offered_back_as_held(virtual, tmp_path):
     async with bench(tmp_path) as running:
         await send(running, "f", DATA)
         peer = await running.connect()
@@ -89,7 +88,9 @@ async def test_a_delivered_file_is_offered_back_as_held(tmp_path):
 
 
 @pytest.mark.parametrize("links", [True, False])
-async def test_different_files_get_numbers_and_repeats_add_nothing(tmp_path, monkeypatch, links):
+async def test_different_files_get_numbers_and_repeats_add_nothing(
+    virtual, tmp_path, monkeypatch, links
+):
     def no_links(*args, **kwargs):
         raise OSError(errno.EPERM, "Operation not permitted")
 
@@ -101,13 +102,13 @@ async def test_different_files_get_numbers_and_repeats_add_nothing(tmp_path, mon
     assert files(tmp_path) == {"cam/a.txt": b"1", "cam/a.1.txt": b"2", "cam/a.2.txt": b"33"}
 
 
-async def test_a_numbered_name_is_cut_to_fit(tmp_path):
+async def test_a_numbered_name_is_cut_to_fit(virtual, tmp_path):
     async with bench(tmp_path) as running:
         await send(running, "語" * 83 + "ab.mp4", b"1")
         assert (await send(running, "語" * 83 + "ab.mp4", b"2")).name == "語" * 83 + ".1.mp4"
 
 
-async def test_a_wrong_digest_delivers_nothing(tmp_path):
+async def test_a_wrong_digest_delivers_nothing(virtual, tmp_path):
     async with bench(tmp_path) as running:
         peer = await running.connect()
         await peer.start("f", "file", size=3)
@@ -116,7 +117,7 @@ async def test_a_wrong_digest_delivers_nothing(tmp_path):
     assert files(tmp_path) == {}
 
 
-async def test_after_a_crash_a_file_resumes_from_what_was_synced(tmp_path):
+async def test_after_a_crash_a_file_resumes_from_what_was_synced(virtual, tmp_path):
     async def script(running):
         peer = await send_a_third(running)
         peer.block(100_000, bytes(50_000))  # as if the disk had lost them
@@ -130,14 +131,14 @@ async def test_after_a_crash_a_file_resumes_from_what_was_synced(tmp_path):
     assert files(tmp_path) == {"cam/f": DATA}
 
 
-async def test_a_source_that_changed_starts_again(tmp_path):
+async def test_a_source_that_changed_starts_again(virtual, tmp_path):
     await crash(tmp_path, send_a_third)
     async with bench(tmp_path) as running:
         await send(running, "f", DATA[::-1])
     assert files(tmp_path) == {"cam/f": DATA[::-1]}
 
 
-async def test_a_crash_just_after_delivery_cannot_damage_the_file(tmp_path):
+async def test_a_crash_just_after_delivery_cannot_damage_the_file(virtual, tmp_path):
     await crash(tmp_path, send_a_third)
     partial = next((tmp_path / "out").rglob("*.part"))
     partial.write_bytes(DATA)
@@ -148,7 +149,7 @@ async def test_a_crash_just_after_delivery_cannot_damage_the_file(tmp_path):
     assert files(tmp_path) == {"cam/f": DATA, "cam/f.1": DATA[::-1]}
 
 
-async def test_a_new_send_takes_over_from_a_stale_one(tmp_path):
+async def test_a_new_send_takes_over_from_a_stale_one(virtual, tmp_path):
     async with bench(tmp_path) as running:
         stale = await send_a_third(running)
         stale.block(100_000, DATA[100_000:150_000])
@@ -158,7 +159,7 @@ async def test_a_new_send_takes_over_from_a_stale_one(tmp_path):
     assert files(tmp_path) == {"cam/f": DATA}
 
 
-async def test_another_device_sees_nothing_of_an_upload(tmp_path):
+async def test_another_device_sees_nothing_of_an_upload(virtual, tmp_path):
     async with bench(tmp_path) as running:
         ours = await send_a_third(running)
         other = await running.receiver.make_ticket("other", addresses=["localhost:1"])
@@ -170,7 +171,7 @@ async def test_another_device_sees_nothing_of_an_upload(tmp_path):
     assert files(tmp_path) == {"cam/f": DATA, "other/f": DATA[::-1]}
 
 
-async def test_a_withdrawn_file_can_be_resumed(tmp_path):
+async def test_a_withdrawn_file_can_be_resumed(virtual, tmp_path):
     async with bench(tmp_path) as running:
         peer = await send_a_third(running)
         peer.record(Withdraw(0, "cannot read"))
@@ -179,7 +180,9 @@ async def test_a_withdrawn_file_can_be_resumed(tmp_path):
 
 
 @pytest.mark.parametrize(("code", "cure"), [(errno.ENOSPC, "make room"), (errno.EROFS, "writable")])
-async def test_a_disk_error_is_reported_on_both_sides(tmp_path, monkeypatch, caplog, code, cure):
+async def test_a_disk_error_is_reported_on_both_sides(
+    virtual, tmp_path, monkeypatch, caplog, code, cure
+):
     def broken(*args):
         raise OSError(code, os.strerror(code))
 
@@ -194,14 +197,14 @@ async def test_a_disk_error_is_reported_on_both_sides(tmp_path, monkeypatch, cap
     assert files(tmp_path) == {"cam/f": DATA}
 
 
-async def test_a_file_larger_than_the_disk_fails_before_its_first_byte(tmp_path):
+async def test_a_file_larger_than_the_disk_fails_before_its_first_byte(virtual, tmp_path):
     async with bench(tmp_path) as running:
         peer = await running.connect()
         await peer.start("f", "file", size=2 * shutil.disk_usage(tmp_path).total)
         assert "free" in (await peer.report(0, "failed")).message
 
 
-async def test_a_quota_counts_what_is_on_the_disk(tmp_path):
+async def test_a_quota_counts_what_is_on_the_disk(virtual, tmp_path):
     async with bench(tmp_path) as running:
         Devices(tmp_path / "state").set_quota("cam", 500_000)
         assert (await send(running, "a", DATA)).state == "done"
@@ -211,14 +214,14 @@ async def test_a_quota_counts_what_is_on_the_disk(tmp_path):
         assert (await send(running, "b", DATA)).state == "done"
 
 
-async def test_empty_files_count_against_a_quota(tmp_path):
+async def test_empty_files_count_against_a_quota(virtual, tmp_path):
     async with bench(tmp_path) as running:
         Devices(tmp_path / "state").set_quota("cam", 3 * 4096)
         states = [(await send(running, str(n), b"")).state for n in range(4)]
     assert states == ["done", "done", "done", "failed"]
 
 
-async def test_a_new_quota_stops_a_stream_under_way(tmp_path):
+async def test_a_new_quota_stops_a_stream_under_way(virtual, tmp_path):
     async with bench(tmp_path) as running:
         peer = await running.connect()
         await peer.start()
@@ -232,7 +235,7 @@ async def test_a_new_quota_stops_a_stream_under_way(tmp_path):
 
 
 @pytest.mark.parametrize(("days", "held"), [(6, 100_000), (8, 0)])
-async def test_an_abandoned_file_expires_after_a_week(tmp_path, days, held):
+async def test_an_abandoned_file_expires_after_a_week(virtual, tmp_path, days, held):
     await crash(tmp_path, send_a_third)
     for path in (tmp_path / "out/.anabranch/cam").iterdir():
         os.utime(path, (time.time() - days * 86400,) * 2)
@@ -240,7 +243,7 @@ async def test_an_abandoned_file_expires_after_a_week(tmp_path, days, held):
         assert (await send(running, "f", DATA)).held == held
 
 
-async def test_a_journal_of_a_newer_version_is_refused(tmp_path):
+async def test_a_journal_of_a_newer_version_is_refused(virtual, tmp_path):
     await crash(tmp_path, send_a_third)
     next((tmp_path / "out").rglob("*.journal")).write_text('{"version": 2}')
     async with bench(tmp_path) as running:
@@ -257,7 +260,7 @@ async def record_with_an_unsynced_tail(running):
 
 
 @pytest.mark.parametrize("tail", [b"4567", b"", b"\0\0\0\0"])
-async def test_a_stream_survives_a_crash_whatever_became_of_its_tail(tmp_path, tail):
+async def test_a_stream_survives_a_crash_whatever_became_of_its_tail(virtual, tmp_path, tail):
     await crash(tmp_path, record_with_an_unsynced_tail)
     assert files(tmp_path) == {"cam/live.ts": b"01234567"}
     (tmp_path / "out/cam/live.ts").write_bytes(b"0123" + tail)
@@ -272,7 +275,7 @@ async def test_a_stream_survives_a_crash_whatever_became_of_its_tail(tmp_path, t
     assert files(tmp_path) == {"cam/live.ts": b"0123456789"}
 
 
-async def test_blocks_below_what_is_held_are_not_repeated(tmp_path):
+async def test_blocks_below_what_is_held_are_not_repeated(virtual, tmp_path):
     await crash(tmp_path, record_with_an_unsynced_tail)
     async with bench(tmp_path) as running:
         peer = await running.connect()
@@ -284,7 +287,7 @@ async def test_blocks_below_what_is_held_are_not_repeated(tmp_path):
     assert files(tmp_path) == {"cam/live.ts": b"0123456789"}
 
 
-async def test_a_stream_that_ended_is_not_recorded_twice_but_a_new_one_is(tmp_path):
+async def test_a_stream_that_ended_is_not_recorded_twice_but_a_new_one_is(virtual, tmp_path):
     for identity, data, held in [(b"a", b"abc", 0), (b"a", b"", 3), (b"b", b"xyz", 0)]:
         async with bench(tmp_path) as running:
             peer = await running.connect()
@@ -294,7 +297,7 @@ async def test_a_stream_that_ended_is_not_recorded_twice_but_a_new_one_is(tmp_pa
     assert files(tmp_path) == {"cam/live.ts": b"abc", "cam/live.1.ts": b"xyz"}
 
 
-async def test_a_resumed_stream_leaves_a_file_that_took_its_name_alone(tmp_path):
+async def test_a_resumed_stream_leaves_a_file_that_took_its_name_alone(virtual, tmp_path):
     await crash(tmp_path, record_with_an_unsynced_tail)
     (tmp_path / "out/cam/live.ts").write_bytes(b"something else")
     async with bench(tmp_path) as running:
@@ -305,7 +308,7 @@ async def test_a_resumed_stream_leaves_a_file_that_took_its_name_alone(tmp_path)
     assert files(tmp_path) == {"cam/live.ts": b"something else", "cam/live.1.ts": b"4567"}
 
 
-async def test_a_stream_with_a_gap_resumes_at_the_right_place(tmp_path):
+async def test_a_stream_with_a_gap_resumes_at_the_right_place(virtual, tmp_path):
     async def script(running):
         peer = await running.connect()
         await peer.start()
