@@ -1,0 +1,1 @@
+"""The shipped configs. Commands take each by its name, without a path."""
