@@ -5,7 +5,7 @@ SUBPACKAGES := agent cli emulator planner receiver relay
 # mypy cannot follow setuptools' package-dir, so it checks a tree of links shaped like the wheel.
 TYPED ?= build/typed
 
-.PHONY: demo test lint types paper clean
+.PHONY: bench demo test lint types paper clean
 
 demo: $(VENV)/.installed
 	$(BIN)/anabranch demo
@@ -25,6 +25,10 @@ types: $(VENV)/.installed-dev
 
 paper: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.paper --out build/paper
+
+# Needs root. TRACES is the folder of public traces; ARGS goes to the harness: ARGS='--scene cut'.
+bench: $(VENV)/.installed-dev
+	$(BIN)/python -m benchmarks.scenes $(if $(TRACES),--traces "$(TRACES)") $(ARGS)
 
 clean:
 	rm -rf build $(VENV) *.egg-info

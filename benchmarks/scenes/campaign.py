@@ -1,0 +1,118 @@
+"""Decides which runs are needed, and makes several at once, a process each."""
+
+import multiprocessing
+import signal
+from collections import deque
+from collections.abc import Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+
+from msgspec.structs import replace
+
+from anabranch.config import Duration
+from anabranch.emulator.config import LinkSpec, Scene
+from anabranch.errors import ConfigError
+from benchmarks.scenes.limit import limit
+from benchmarks.scenes.results import Run, medians
+from benchmarks.scenes.tools import Single, Tool
+from benchmarks.scenes.trial import Case, measure
+
+GRACE = 10.0  # seconds that a stream's last frame is waited for
+PATIENCE = 4  # times the limit that a file is waited for
+STOPS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def make_case(name: str, scene: Scene, seed: int | None, offset: float) -> Case:
+    if scene.workload is None:
+        raise ConfigError(f"{name} has no [workload]: add one")
+    links = tuple(_shifted(link, offset) for link in scene.links)
+    scene = replace(scene, links=links, seed=scene.seed if seed is None else seed)
+    assert scene.workload
+    frames = list(scene.workload.batches(scene.seed))
+    deadline = frames[-1][0] + GRACE
+    if len(frames) == 1:
+        deadline = max(GRACE, PATIENCE * limit(links, scene.seed, frames)[0])
+    return Case(name, scene, frames, deadline)
+
+
+def _shifted(link: LinkSpec, offset: float) -> LinkSpec:
+    if not (trace := link.recording):
+        return link
+    return replace(link, trace=replace(trace, offset=Duration(trace.offset + offset)))
+
+
+def limit_run(case: Case, links: Sequence[LinkSpec]) -> Run:
+    return case.run("limit", limit(links, case.scene.seed, case.frames))
+
+
+class Singles:
+    """Finds a scene's best link by measuring them in order of promise.
+
+    A link is left out once its own limit is no better, in any figure, than what was measured.
+    """
+
+    def __init__(self, case: Case) -> None:
+        bounds = [
+            (Single(f"single:{link.name}", i), limit_run(case, [link]).figures)
+            for i, link in enumerate(case.scene.links)
+        ]
+        self._left = sorted(bounds, key=lambda each: each[1][::-1])
+
+    def next_link(self, measured: Sequence[Run]) -> Single | None:
+        tools = {run.tool for run in measured}
+        figures = [medians([run for run in measured if run.tool == tool]) for tool in tools]
+        best = [min(column) for column in zip(*figures, strict=True)]
+        while self._left:
+            tool, bound = self._left.pop(0)
+            if not best or any(low < seen for low, seen in zip(bound, best, strict=True)):
+                return tool
+        return None
+
+
+def stop_on_signals() -> None:
+    """Leave by an exception at the first signal, and let no second one cut the cleaning short."""
+
+    def stop(*_: object) -> None:
+        for number in STOPS:
+            signal.signal(number, signal.SIG_IGN)
+        raise SystemExit(130)
+
+    for number in STOPS:
+        signal.signal(number, stop)
+
+
+def campaign(
+    cases: Sequence[Case], tools: Sequence[Tool], *, single: bool, runs: int, jobs: int
+) -> Generator[Run, None, None]:
+    """Each run as it ends. Tools take turns, so that all meet the same load on the machine."""
+    longest = sorted(cases, key=lambda case: -case.deadline)
+    queue = deque((case, tool) for case in longest for _ in range(runs) for tool in tools)
+    singles = {case.name: Singles(case) for case in cases if single}
+    measured: dict[str, list[Run]] = {name: [] for name in singles}
+
+    def queue_single(case: Case) -> None:
+        # At the front, because the next link cannot be chosen before this one is measured.
+        if tool := singles[case.name].next_link(measured[case.name]):
+            queue.extendleft([(case, tool)] * runs)
+
+    for case in reversed(longest) if single else ():
+        queue_single(case)
+    running: dict[Future[Run], tuple[Case, Tool]] = {}
+    with ProcessPoolExecutor(jobs, multiprocessing.get_context("fork")) as pool:
+        try:
+            while queue or running:
+                while queue and len(running) < jobs:
+                    job = queue.popleft()
+                    running[pool.submit(measure, *job)] = job
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    case, tool = running.pop(future)
+                    yield (run := future.result())
+                    if isinstance(tool, Single):
+                        measured[case.name].append(run)
+                        if len(measured[case.name]) % runs == 0:
+                            queue_single(case)
+        except BaseException:
+            for worker in multiprocessing.active_children():
+                worker.terminate()
+            for worker in multiprocessing.active_children():
+                worker.join()
+            raise

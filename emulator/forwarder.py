@@ -1,0 +1,139 @@
+"""Carries IP packets between pairs of TUN devices. A bare epoll loop, since its cost is in every
+measurement made over it.
+"""
+
+import contextlib
+import itertools
+import math
+import os
+import select
+import threading
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from heapq import heappop, heappush
+
+from anabranch.emulator.config import Scene
+from anabranch.emulator.lane import Lane, opening
+from anabranch.emulator.resets import Flows
+
+MAX_IN_FLIGHT = 200_000  # packets on all links, 300 MB at most: 1 Gbit/s for over two seconds
+BURST = 32  # packets read from one device before those that are due get their turn
+TICK = 1e-4  # seconds: the resolution of the record of lateness
+TICKS = 10_000  # so lateness beyond a second is recorded as a second
+PRIORITY = 10  # steps of niceness gained, so that a busy program does not slow its own links
+
+
+@dataclass(slots=True)
+class _Pair:
+    near: int  # the sender's device
+    far: int  # the receiver's
+    lane: Lane
+    scripted: Lane  # takes over when the scene starts
+    flows: Flows | None
+    next_reset: float
+    sent: int = 0
+
+
+def raise_priority() -> None:
+    """Let the calling thread go before ordinary ones, where that is permitted."""
+    with contextlib.suppress(PermissionError):
+        os.nice(-PRIORITY)
+
+
+class Forwarder:
+    """`run` takes a thread. Everything else may be called from another."""
+
+    def __init__(self, scene: Scene, devices: Sequence[tuple[int, int]], *, held: bool) -> None:
+        self._pairs = []
+        for spec, (near, far) in zip(scene.links, devices, strict=True):
+            lead_in, lane = Lane(opening(spec, scene.seed), scene.seed), Lane(spec, scene.seed)
+            flows = Flows() if lane.link.resets else None
+            self._pairs.append(_Pair(near, far, lead_in, lane, flows, lane.link.next_reset(0.0)))
+        self.active = threading.Event()  # set by the sender's first packet
+        self._held = held
+        self._start = math.inf  # of the scene, on the monotonic clock
+        self._started = False
+        self._zero = time.monotonic()  # of the lanes now in use
+        self._due: list[tuple[float, int, int, bytes]] = []
+        self._order = itertools.count()
+        self._late = [0] * (TICKS + 1)
+
+    def start(self, at: float) -> None:
+        """Begin a held scene at this time on the monotonic clock."""
+        self._start = at
+
+    def sent(self) -> list[int]:
+        """The IP bytes that the sender has put on each link, lost ones included."""
+        return [pair.sent for pair in self._pairs]
+
+    def lateness(self, quantile: float) -> float:
+        """Seconds by which this share of packets was delivered later than the model said."""
+        counts = list(itertools.accumulate(self._late))
+        return next(i for i, count in enumerate(counts) if count >= quantile * counts[-1]) * TICK
+
+    def run(self, stop: int) -> None:
+        """Forward until the descriptor `stop` can be read."""
+        raise_priority()
+        pairs = {device: pair for pair in self._pairs for device in (pair.near, pair.far)}
+        with select.epoll() as poller:
+            for device in (*pairs, stop):
+                poller.register(device, select.EPOLLIN)
+            while True:
+                for device, events in poller.poll(self._deliver(), len(pairs) + 1):
+                    if device == stop:
+                        return
+                    if events & select.EPOLLERR:  # someone deleted the device
+                        poller.unregister(device)
+                    else:
+                        self._take(device, pairs[device])
+
+    def _deliver(self) -> float:
+        """Write what is due, and return the seconds until more is: -1 if nothing waits."""
+        due = self._due
+        while due:
+            late = time.monotonic() - due[0][0]
+            if late < 0:
+                return min(-late, 60.0)
+            _, _, device, packet = heappop(due)
+            self._late[min(int(late / TICK) + 1, TICKS)] += 1
+            try:
+                os.write(device, packet)
+            except OSError:  # the device is down, so the packet is lost
+                continue
+        return -1
+
+    def _take(self, device: int, pair: _Pair) -> None:
+        upward = device == pair.near
+        now = self._now(upward)
+        if pair.flows and self._started and now >= pair.next_reset:
+            pair.flows.forget()
+            pair.next_reset = pair.lane.link.next_reset(now)
+        for _ in range(BURST):
+            try:
+                packet = os.read(device, 2048)
+            except OSError:
+                return
+            if upward:
+                pair.sent += len(packet)
+            if len(self._due) >= MAX_IN_FLIGHT:
+                continue
+            if pair.flows and (refusal := pair.flows.refusal(packet)):
+                arrival, target, packet = pair.lane.down(now), device, refusal
+            elif upward:
+                arrival, target = pair.lane.up(now, len(packet)), pair.far
+            else:
+                arrival, target = pair.lane.down(now), pair.near
+            if arrival is not None:
+                heappush(self._due, (self._zero + arrival, next(self._order), target, packet))
+
+    def _now(self, upward: bool) -> float:
+        now = time.monotonic()
+        if not self._started:
+            if upward:
+                self.active.set()
+            if now >= self._start or (upward and not self._held):
+                self._started, self._zero = True, min(now, self._start)
+                for pair in self._pairs:
+                    pair.lane = pair.scripted
+        return now - self._zero
