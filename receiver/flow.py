@@ -16,6 +16,7 @@ from anabranch.units import format_size
 logger = logging.getLogger(__name__)
 
 INLINE_HASH = 128 * 1024  # bytes that take less time to hash than a thread takes to wake
+MAX_OFFSET = 2**62  # the most that a report can state
 GAP_LOG_INTERVAL = 1.0  # seconds: a lossy stream must not flood the log
 
 
@@ -88,6 +89,8 @@ class Flow:
     def _follow(self, piece: Piece) -> None:
         if piece.datagrams and sum(length for length, _ in piece.datagrams) != len(piece.data):
             raise ProtocolError("the datagrams of a block do not add up to it")
+        if piece.end > MAX_OFFSET:
+            raise ProtocolError("a block ends beyond the largest offset")
         if not self._upload.live and (piece.offset != self._next or piece.end > self._upload.size):
             raise ProtocolError("a block lies outside its file, or out of order")
         if piece.offset != self._next:
