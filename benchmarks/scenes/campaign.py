@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from anabranch.config import Duration
 from anabranch.emulator.config import LinkSpec, Scene
+from anabranch.emulator.workload import File
 from anabranch.errors import ConfigError
 from benchmarks.scenes.limit import limit
 from benchmarks.scenes.results import Run, medians
@@ -22,16 +23,15 @@ STOPS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 def make_case(name: str, scene: Scene, seed: int | None, offset: float) -> Case:
-    if scene.workload is None:
+    if (workload := scene.workload) is None:
         raise ConfigError(f"{name} has no [workload]: add one")
     links = tuple(_shifted(link, offset) for link in scene.links)
     scene = replace(scene, links=links, seed=scene.seed if seed is None else seed)
-    assert scene.workload
-    frames = list(scene.workload.batches(scene.seed))
-    deadline = frames[-1][0] + GRACE
-    if len(frames) == 1:
-        deadline = max(GRACE, PATIENCE * limit(links, scene.seed, frames)[0])
-    return Case(name, scene, frames, deadline)
+    if isinstance(workload, File):
+        whole = [(0.0, int(workload.size))]
+        return Case(name, scene, whole, max(GRACE, PATIENCE * limit(links, scene.seed, whole)[0]))
+    frames = list(workload.batches(scene.seed))
+    return Case(name, scene, frames, frames[-1][0] + GRACE)
 
 
 def _shifted(link: LinkSpec, offset: float) -> LinkSpec:
