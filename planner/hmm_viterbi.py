@@ -42,11 +42,6 @@ class Viterbi:
         """Packets a second expected at `now`: the state's rate, fading to the mean as it ages."""
         return self._table(now - self._time)[1][self.state]
 
-    def misfit(self, packets: float, seconds: float) -> float:
-        """A chunk's deviance from the present state: about its squared standard score."""
-        ratio = self._states[self.state][0] * seconds / packets
-        return 2 * packets * (ratio - 1 - math.log(ratio))
-
     def _table(self, gap: float) -> tuple[list[list[float]], list[float]]:
         """The log-chances of moving into each state in `gap`, and the mean rate after it."""
         steps = gap / self._chain.step

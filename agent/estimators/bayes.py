@@ -25,11 +25,15 @@ class Bayes(Estimator):
         self._kept = 1 - forgetting
         self._packets: dict[int, float] = {}
         self._seconds: dict[int, float] = {}
+        self._batches: dict[int, int] = {}
 
     def observe(self, chunk: ChunkTime) -> None:
         path = chunk.path
-        self._packets[path] = self._packets.get(path, 0.0) * self._kept + chunk.packets
-        self._seconds[path] = self._seconds.get(path, 0.0) * self._kept + chunk.seconds
+        # A chunk that is reported in pieces must not make its path look less well known.
+        kept = 1.0 if self._batches.get(path) == chunk.batch else self._kept
+        self._batches[path] = chunk.batch
+        self._packets[path] = self._packets.get(path, 0.0) * kept + chunk.packets
+        self._seconds[path] = self._seconds.get(path, 0.0) * kept + chunk.seconds
 
     def pace(self, path: PathView, now: float) -> float:
         packets = self._packets.get(path.index)

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from anabranch.agent.estimators.base import Estimator
-from anabranch.agent.estimators.bayes import Bayes
+from anabranch.agent.estimators.bayes import FORGETTING
 from anabranch.agent.policy import ChunkTime, PathView
+from anabranch.limits import PACKET_SIZE
 from anabranch.models import load_models
 from anabranch.planner.fitting import first_guess, natural_step
 from anabranch.planner.fitting_models import to_chain
@@ -21,8 +22,8 @@ STATES = 3  # of a learnt model, as in the paper: poor, usual and good
 WINDOW = 512  # chunks a path that are learnt from; a round of EM on them takes about a millisecond
 FIRST_LESSON = 32  # chunks before the first round of EM; the wait then doubles
 LONGEST_WAIT = 512  # chunks between rounds: each chunk is learnt from once, at a few microseconds
-# The deviance beyond which a chunk fits no state: four standard deviations.
-SURPRISE = 16.0
+TRIAL = 16  # chunks over which a model's predictions are compared with a running mean's
+DOUBT = 0.1  # by which it may lag in that comparison (see `_miss`) through chance alone
 REPLAYED = 8  # chunks from which a new model's Viterbi finds its state
 
 logger = logging.getLogger(__name__)
@@ -31,17 +32,16 @@ logger = logging.getLogger(__name__)
 class Markov(Estimator):
     """Follows the models in `file`, or learns its own.
 
-    While a path has no model yet, or its last chunk fits no state, `bayes` stands in.
+    A running mean stands in while a path has no model yet, or predicts it better than the model
+    does, as it will in a state that the model has never seen.
     """
 
     def __init__(self, file: Path | None = None) -> None:
         self._file = file
         self._models = load_models(file) if file else ()
-        self._stand_in = Bayes()
         self._trackers: dict[int, _Tracker] = {}
 
     def observe(self, chunk: ChunkTime) -> None:
-        self._stand_in.observe(chunk)
         if tracker := self._trackers.get(chunk.path):
             tracker.observe(chunk.now - chunk.seconds / 2, chunk.packets, chunk.seconds)
 
@@ -50,9 +50,7 @@ class Markov(Estimator):
         if tracker is None:
             chain = self._given(path)
             tracker = self._trackers[path.index] = _Tracker(chain) if chain else _Learner()
-        if tracker.viterbi is None or tracker.surprised:
-            return self._stand_in.pace(path, now)
-        return 1 / tracker.viterbi.rate(now)
+        return tracker.pace(now) or PACKET_SIZE / path.rate
 
     def _given(self, path: PathView) -> Chain | None:
         """The link of the path's name. An emulated relay has a new port, and so a new name, on
@@ -68,16 +66,34 @@ class Markov(Estimator):
 
 
 class _Tracker:
-    """One path's state under a fixed model."""
+    """One path's state under a fixed model, and whether the model is to be believed."""
 
     def __init__(self, chain: Chain | None) -> None:
-        self.viterbi = Viterbi(chain) if chain else None
-        self.surprised = False
+        self._viterbi = Viterbi(chain) if chain else None
+        self._lead = 0.0  # how much better than the running mean the model has lately predicted
+        self._packets = self._seconds = 0.0
+
+    def pace(self, now: float) -> float | None:
+        if self._viterbi and self._lead >= -DOUBT:
+            return 1 / self._viterbi.rate(now)
+        return self._seconds / self._packets if self._packets else None
 
     def observe(self, time: float, packets: float, seconds: float) -> None:
-        if self.viterbi:
-            self.viterbi.observe(time, packets, seconds)
-            self.surprised = self.viterbi.misfit(packets, seconds) > SURPRISE
+        if self._viterbi:
+            if self._packets:
+                pace = seconds / packets
+                ours = _miss(packets, pace * self._viterbi.rate(time))
+                theirs = _miss(packets, pace * self._packets / self._seconds)
+                self._lead += (theirs - ours - self._lead) / TRIAL
+            self._viterbi.observe(time, packets, seconds)
+        self._packets = self._packets * (1 - FORGETTING) + packets
+        self._seconds = self._seconds * (1 - FORGETTING) + seconds
+
+
+def _miss(packets: float, ratio: float) -> float:
+    """How badly a chunk was predicted that took `ratio` times as long: the logarithm of its
+    deviance, so that the first chunk after a change does not outweigh all the others."""
+    return math.log1p(2 * packets * (ratio - 1 - math.log(ratio)))
 
 
 class _Learner(_Tracker):
@@ -102,11 +118,8 @@ class _Learner(_Tracker):
         """EM cannot part states that have merged or move one that is unused, so a fresh guess
         competes with the model in use."""
         chunks = Chunks(*np.array(self._window).T)
-        best = -math.inf
-        for start in filter(None, [self._chain, first_guess(chunks, STATES, natural_step(chunks))]):
-            chain, likelihood = improve(start, chunks)
-            if likelihood > best:
-                self._chain, best = chain, likelihood
-                self.viterbi = Viterbi(chain)
+        starts = filter(None, [self._chain, first_guess(chunks, STATES, natural_step(chunks))])
+        self._chain, _ = max((improve(start, chunks) for start in starts), key=lambda each: each[1])
+        self._viterbi = Viterbi(self._chain)
         for chunk in list(self._window)[-REPLAYED:]:
-            super().observe(*chunk)
+            self._viterbi.observe(*chunk)

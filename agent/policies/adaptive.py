@@ -18,7 +18,8 @@ from anabranch.errors import ConfigError
 from anabranch.limits import PACKET_SIZE
 
 # The paper's η, times the seconds that a mean batch takes on all paths together.
-STEP = 0.02
+# Smaller steps follow a changing link more slowly, and gain about 3% of latency on a steady one.
+STEP = 0.05
 SAMPLES = 100  # the paper's M
 MOST_SAMPLES = 100_000  # 26 MB an array with 32 paths
 # The weight of latency in the cost, the rest being waiting time. With none, as in the paper, the

@@ -49,11 +49,18 @@ def test_the_subgradient_is_the_slope_of_the_waiting_time_as_the_paper_defines_i
 def test_bayes_samples_the_predictive_distribution():
     bayes, draws = Bayes(forgetting=0), Draws(0)
     bayes.observe(chunk(0, 3, 0.5))
-    bayes.observe(chunk(0, 5, 1.5))
+    bayes.observe(chunk(0, 5, 1.5, number=1))
     spread = np.concatenate([bayes.spread([view(0)], 16, 100, draws)[0] for _ in range(100)])
     times = 16 * bayes.pace(view(0), 0) * spread
     # A gamma time whose rate is Gamma(8 packets, 2 seconds) has a beta prime distribution.
     assert stats.kstest(times, stats.betaprime(16, 8, scale=2).cdf).statistic < 0.03
+
+
+def test_bayes_forgets_once_a_batch_however_its_chunk_is_reported():
+    bayes = Bayes(forgetting=0.5)
+    for number, packets, seconds in [(0, 8, 8.0), (1, 2, 0.5), (1, 2, 0.5)]:
+        bayes.observe(chunk(0, packets, seconds, number=number))
+    assert bayes.pace(view(0), 0) == (4 + 1) / (4 + 4)
 
 
 def test_markov_learns_the_states_and_then_beats_bayes():
@@ -61,11 +68,10 @@ def test_markov_learns_the_states_and_then_beats_bayes():
     errors = []
     for estimator in Markov(), Bayes():
         guesses = []
-        for time, packets, seconds in zip(
-            chunks.times, chunks.packets, chunks.seconds, strict=True
-        ):
+        rows = zip(chunks.times, chunks.packets, chunks.seconds, strict=True)
+        for number, (time, packets, seconds) in enumerate(rows):
             guesses.append(1 / estimator.pace(view(0), time))
-            estimator.observe(chunk(0, packets, seconds, time + seconds / 2))
+            estimator.observe(chunk(0, packets, seconds, time + seconds / 2, number=number))
         errors.append(np.abs(np.log(guesses / np.array(RATES)[states]))[1000:])
     assert np.median(errors[0]) < 0.05
     assert errors[0].mean() < 0.7 * errors[1].mean()
@@ -89,7 +95,7 @@ def run(spec, rates, count, *, packets=60, interval=0.1, seed=0, file=False):
         history.append(policy.allocate(offered, views(*[1000] * len(rates))))
         for path, (sent, rate) in enumerate(zip(history[-1], rates, strict=True)):
             if sent:
-                policy.observe(chunk(path, sent, sent / rate, now))
+                policy.observe(chunk(path, sent, sent / rate, now, number=number))
     return np.array(history)
 
 

@@ -18,5 +18,5 @@ def batch(packets, number=0, now=0.0, *, arrived=None):
     return Batch(number, packets, packets, PACKET_SIZE, now if arrived is None else arrived, now)
 
 
-def chunk(path, packets, seconds, now=0.0):
-    return ChunkTime(path, 0, round(packets * PACKET_SIZE), packets, seconds, now)
+def chunk(path, packets, seconds, now=0.0, *, number=0):
+    return ChunkTime(path, number, round(packets * PACKET_SIZE), packets, seconds, now)
