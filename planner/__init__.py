@@ -80,7 +80,7 @@ __all__ = [
 ]
 
 # Each module imports only from those before it, so the first to hold a name defines it.
-_MODULES = ("delays", "allocations", "latency", "closed_forms", "streams", "strategies")
+_MODULES = ("delays", "allocations", "latency", "strategies", "closed_forms", "streams")
 
 
 def __dir__() -> list[str]:

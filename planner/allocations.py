@@ -16,6 +16,10 @@ Allocation = tuple[int, ...]
 def check_problem(delays: Sequence[Delay], packets: int) -> None:
     if not 1 <= len(delays) <= MAX_PATHS:
         raise ConfigError(f"a plan needs from 1 to {MAX_PATHS} paths, not {len(delays)}")
+    check_packets(packets)
+
+
+def check_packets(packets: int) -> None:
     if not isinstance(packets, Integral) or not 1 <= packets <= MAX_PACKETS:
         raise ConfigError(f"a plan needs from 1 to {MAX_PACKETS:,} packets, not {packets}")
 

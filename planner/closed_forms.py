@@ -12,7 +12,7 @@ from decimal import Decimal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize, special
+from scipy import special
 
 from anabranch.errors import ConfigError
 from anabranch.planner.allocations import check_needed, check_problem, chunks_of
@@ -98,10 +98,12 @@ def two_path_root(rates: Sequence[float], packets: int) -> float:
 
     Where one path should carry everything there is no root, and the result is 0 or K.
     """
+    from scipy.optimize import brentq  # slow to import
+
     k1, k2 = two_path_split(rates, packets)
     if 0 in (k1, k2):
         return float(k1)
-    return float(optimize.brentq(lambda x: _saving(rates, packets, x), k1 - 1, k1))
+    return float(brentq(lambda x: _saving(rates, packets, x), k1 - 1, k1))
 
 
 def two_path_bound(rates: Sequence[float], allocation: Sequence[int]) -> float:

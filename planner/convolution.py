@@ -9,7 +9,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, special
+from numpy import fft
+from scipy import special
 
 from anabranch.planner.laws import Floats, Law, smooth_law
 
@@ -79,7 +80,7 @@ def _sum(atoms: Atoms, count: int, ceiling: float) -> _Lattice:
         half if half.step == step else _spread(half.points(), half.masses, step) for half in halves
     )
     size = len(left.masses) + len(right.masses) - 1
-    padded = fft.next_fast_len(size, real=True)
+    padded = 1 << (size - 1).bit_length()
     masses = fft.irfft(fft.rfft(left.masses, padded) * fft.rfft(right.masses, padded), padded)
     return _compact(_Lattice(left.start + right.start, step, masses[:size].clip(0.0)), ceiling)
 

@@ -15,6 +15,7 @@ from anabranch.planner.laws import Floats, Law, gamma_law, mixed_law, point_law
 
 # Parameters within these bounds keep every product and square inside a double.
 _SMALLEST, _LARGEST = 1e-30, 1e30
+MAX_SHAPE = 1e8  # of a gamma delay, whose deviation is then a ten-thousandth of its mean
 # Heavier tails than these outrun the lattice of `convolution`.
 _MAX_SIGMA, _MIN_WEIBULL_SHAPE = 2.0, 0.3
 # A continuous delay is sampled at the quantiles of these normal scores.
@@ -114,7 +115,7 @@ class Gamma(Delay):
         return -packets * self.shape * math.log1p(-theta / self.rate)
 
     def _check(self) -> None:
-        _require("a gamma shape", self.shape, 1e-6, 1e6)
+        _require("a gamma shape", self.shape, 1e-9, MAX_SHAPE)
         _require("a rate", self.rate)
 
     def _sum(self, packets: int) -> Law:

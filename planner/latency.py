@@ -11,25 +11,26 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import optimize, special
 
 from anabranch.errors import ConfigError
 from anabranch.planner.allocations import check_needed, chunks_of
 from anabranch.planner.delays import Delay
 from anabranch.planner.laws import Floats, Law
 
-# A panel spans at most two standard deviations of any chunk; 12 nodes give it about 13 digits.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+# A panel spans at most two standard deviations of any chunk; 12 nodes give it about 13 digits,
+# and 3 are enough to rank allocations to a part in a thousand.
+_FINE, _ROUGH = (np.polynomial.legendre.leggauss(nodes) for nodes in (12, 3))
 _ROWS = 32  # allocations evaluated on one grid: enough to share it, few enough to stay in cache
 _CACHED_LAWS = 512  # a search revisits a few sizes a path; a convolved law holds about 130 kB
-_HALVINGS = 200  # of a quantile's bracket: more than a double can tell apart
+_CUTS, _PIECES = 14, 32  # of a quantile's bracket: 70 bits, more than a double can tell apart
 
 
 class Evaluator:
     """Mean latencies of many allocations over the same paths. An empty chunk arrives at once."""
 
-    def __init__(self, delays: Sequence[Delay]) -> None:
+    def __init__(self, delays: Sequence[Delay], *, rough: bool = False) -> None:
         self.delays = delays
+        self.rough = rough
         self.work = 0  # values of distribution functions combined so far: a repeatable clock
         self._law = functools.lru_cache(_CACHED_LAWS)(lambda path, size: delays[path].law(size))
 
@@ -48,21 +49,24 @@ class Evaluator:
         laws = [self._law(key % paths, key // paths) for key in keys.tolist()]
         ends = np.sort(np.array([(law.first, law.last) for law in laws])[which], axis=1)
         first, last = ends[:, needed - 1, 0].min(), ends[:, needed - 1, 1].max()
-        times, weights = _grid(laws, first, last)
+        times, weights = _grid(_edges(laws, first, last), *(_ROUGH if self.rough else _FINE))
         table = np.array([law.cdf(times) for law in laws])
         self.work += rows.size * len(times)
         means: Floats = first + _survival([table[column] for column in which.T], needed) @ weights
         return means
 
 
-def _grid(laws: Sequence[Law], first: float, last: float) -> tuple[Floats, Floats]:
+def _edges(laws: Sequence[Law], first: float, last: float) -> Floats:
     knots = np.concatenate([law.knots for law in laws])
     slack = np.concatenate([law.slack for law in laws])
     movable = slack > 0
     knots[movable] = np.round(knots[movable] / slack[movable]) * slack[movable]
-    edges = np.unique(np.append(knots, (first, last)).clip(first, last))
+    return np.unique(np.append(knots, (first, last)).clip(first, last))
+
+
+def _grid(edges: Floats, nodes: Floats, weights: Floats) -> tuple[Floats, Floats]:
     halves = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + halves * (1 + _NODES)).ravel(), (halves * _WEIGHTS).ravel()
+    return (edges[:-1, None] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
 
 
 def _survival(arrived: Sequence[Floats], needed: int) -> Floats:
@@ -104,9 +108,8 @@ def mean_latency(
     return Evaluator([delay for delay, _ in chunks]).mean([size for _, size in chunks], needed)
 
 
-def _chance(laws: Sequence[Law], needed: int, seconds: float) -> float:
-    arrived = [law.cdf(np.array([seconds])) for law in laws]
-    return 1 - float(_survival(arrived, needed).clip(0.0, 1.0)[0])
+def _chances(laws: Sequence[Law], needed: int, times: Floats) -> Floats:
+    return np.asarray(1 - _survival([law.cdf(times) for law in laws], needed).clip(0.0, 1.0))
 
 
 def deadline_chance(
@@ -116,7 +119,8 @@ def deadline_chance(
     if not deadline >= 0:
         raise ConfigError(f"a deadline must be zero or more seconds, not {deadline:g}")
     chunks, needed = _used(delays, allocation, needed)
-    return _chance([delay.law(size) for delay, size in chunks], needed, deadline)
+    laws = [delay.law(size) for delay, size in chunks]
+    return float(_chances(laws, needed, np.array([float(deadline)]))[0])
 
 
 def latency_quantile(
@@ -128,12 +132,11 @@ def latency_quantile(
     chunks, needed = _used(delays, allocation, needed)
     laws = [delay.law(size) for delay, size in chunks]
     low, high = 0.0, sorted(law.last for law in laws)[needed - 1]
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        if middle in (low, high):
-            break
-        low, high = (low, middle) if _chance(laws, needed, middle) >= level else (middle, high)
-    return high
+    for _ in range(_CUTS):
+        times = np.linspace(low, high, _PIECES + 1)
+        met = 1 + np.count_nonzero(_chances(laws, needed, times[1:-1]) < level)
+        low, high = times[met - 1], times[met]
+    return float(high)
 
 
 def chernoff_bound(delays: Sequence[Delay], allocation: Sequence[int]) -> float:
@@ -147,10 +150,14 @@ def chernoff_bound(delays: Sequence[Delay], allocation: Sequence[int]) -> float:
     def bound(log_y: float) -> float:
         y = math.exp(log_y)
         logs = [y * delay.offset + delay.log_mgf(y, size) for delay, size in chunks]
-        return float(special.logsumexp(logs)) / y
+        return float(np.logaddexp.reduce(logs)) / y
 
-    top = math.log(min(limit, scale * 1e12))
-    found = optimize.minimize_scalar(
-        bound, bounds=(min(top, math.log(scale)) - 30, top), options={"xatol": 1e-10}
-    )
-    return float(found.fun)
+    high = math.log(min(limit, scale * 1e12))
+    low = min(high, math.log(scale)) - 30
+    # The bound falls and then rises. Importing scipy's minimiser would take longer than a plan.
+    while (third := (high - low) / 3) > 1e-9:
+        if bound(low + third) <= bound(high - third):
+            high -= third
+        else:
+            low += third
+    return bound(low)

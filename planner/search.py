@@ -18,13 +18,14 @@ from anabranch.planner.allocations import Allocation, apportion, balance
 from anabranch.planner.latency import Evaluator
 
 TIE = 1e-11  # relative: means closer than this differ only by rounding
+_ROUGH_TIE = 1e-3  # the same, for a rough evaluator
 _DESCENTS = 4  # at most, from different first guesses
 _ROUNDS = 40  # a path, at most, in one descent; it usually ends after three
 _FEW_PATHS = 8  # up to here, every pair of paths is tried in every round
 _MOVERS = 4  # with more paths, only this many best givers and takers are paired
 # A proof visits about √K boxes along each free dimension. Beyond this many it is not begun.
 _PROVABLE = 20_000
-PROOF_WORK = 30_000_000  # in units of `Evaluator.work`: about a third of a second
+_PROOF_WORK = 30_000_000  # in units of `Evaluator.work`: about a third of a second
 
 _Boxes = NDArray[np.int64]
 
@@ -57,10 +58,11 @@ class Search:
     def descend(self, best: Found) -> Found:
         """The allocation that moves of ever fewer packets lead to from `best`."""
         step = max(1, math.isqrt(self.packets) // 4)
+        tie = _ROUGH_TIE if self.evaluator.rough else TIE
         for _ in range(_ROUNDS * len(best.allocation)):
             moves = sorted(set(self._moves(best.allocation, step)) - {best.allocation})
             means = self.evaluator.means(moves, self.needed)
-            if moves and means.min() < best.mean * (1 - TIE):
+            if moves and means.min() < best.mean * (1 - tie):
                 best = Found(float(means.min()), moves[means.argmin()])
                 step += (step + 1) // 2
             elif step == 1:
@@ -69,7 +71,7 @@ class Search:
                 step //= 2
         return best
 
-    def prove(self, best: Found, work: int = PROOF_WORK) -> tuple[Found, bool]:
+    def prove(self, best: Found) -> tuple[Found, bool]:
         """Improve on `best` by branch and bound, and say whether nothing was left unexamined.
 
         Nothing in a box of allocations is faster than its lowest corner.
@@ -77,10 +79,10 @@ class Search:
         paths = len(self.evaluator.delays)
         if self.needed == 1 or self.packets <= self.needed * self.least:
             return best, True
-        if (1 + math.sqrt(self.packets)) ** (paths - 1) > _PROVABLE:
+        if self.evaluator.rough or (1 + math.sqrt(self.packets)) ** (paths - 1) > _PROVABLE:
             return best, False
         low, high = np.full((1, paths), self.least), np.array([self._largest(best.mean)])
-        limit = self.evaluator.work + work
+        limit = self.evaluator.work + _PROOF_WORK
         while len(low):
             low, high = self._tighten(low, high)
             bounds = np.empty(len(low))
@@ -205,7 +207,10 @@ class Search:
 
 
 def local_search(searches: Sequence[Search]) -> tuple[Found, Search]:
-    """Descend from the best first guess of any of `searches`, and from its close rivals."""
+    """Descend from the best first guess of any of `searches`, and from its close rivals.
+
+    A rough search ignores the rivals.
+    """
     (leader, search), *rivals = sorted(
         ((guess, search) for search in searches for guess in search.guesses()),
         key=lambda pair: pair[0],
@@ -214,7 +219,7 @@ def local_search(searches: Sequence[Search]) -> tuple[Found, Search]:
     # A rival may gain somewhat more than the leader did, and more again where packets are few.
     reach = leader.mean * (1 + 2 / math.sqrt(search.packets)) + 2 * (leader.mean - best.mean)
     results = [(best, search)]
-    for guess, rival in rivals[: _DESCENTS - 1]:
+    for guess, rival in rivals[: 0 if search.evaluator.rough else _DESCENTS - 1]:
         if guess.mean <= reach:
             results.append((rival.descend(guess), rival))
     return min(results, key=lambda pair: pair[0])

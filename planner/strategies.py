@@ -16,7 +16,7 @@ from anabranch.planner.allocations import (
 )
 from anabranch.planner.delays import Delay
 from anabranch.planner.latency import Evaluator, mean_latency
-from anabranch.planner.search import PROOF_WORK, TIE, Search, local_search
+from anabranch.planner.search import TIE, Search, local_search
 
 _NO_GAIN = 1e-9  # relative: redundancy that saves less than this only costs bytes
 _SCANNED = 16  # sizes that `crossover` tries one by one, where rounding makes χ uneven
@@ -58,37 +58,38 @@ class Comparison:
     proportional: Plan
 
 
-def _solve(searches: Sequence[Search], prove: bool) -> Plan:
+def _solve(searches: Sequence[Search]) -> Plan:
     best, winner = local_search(searches)
     exact = True
     for search in searches:
-        found, complete = search.prove(best, PROOF_WORK if prove and exact else -1)
-        exact = exact and complete
+        found, exact = search.prove(best)
         if found is not best:
             best, winner = found, search
-    mean = winner.evaluator.mean(best.allocation, winner.needed)
+        if not exact:
+            break
     needed = winner.needed - best.allocation.count(0)
+    mean = mean_latency(winner.evaluator.delays, best.allocation, needed)
     return Plan(winner.packets, best.allocation, needed, mean, exact)
 
 
-def best_split(delays: Sequence[Delay], packets: int, *, prove: bool = True) -> Plan:
+def best_split(delays: Sequence[Delay], packets: int, *, quick: bool = False) -> Plan:
     """The split of least mean latency, (2). It may leave paths unused."""
     check_problem(delays, packets)
-    return _solve([Search(Evaluator(delays), packets, len(delays), least=0)], prove)
+    return _solve([Search(Evaluator(delays, rough=quick), packets, len(delays), least=0)])
 
 
-def best_coded(delays: Sequence[Delay], packets: int, needed: int, *, prove: bool = True) -> Plan:
+def best_coded(delays: Sequence[Delay], packets: int, needed: int) -> Plan:
     """The best (N, r) allocation: every path is used, and any `needed` chunks hold the batch."""
     check_problem(delays, packets)
     check_needed(needed, len(delays))
-    return _solve([Search(Evaluator(delays), packets, needed)], prove)
+    return _solve([Search(Evaluator(delays), packets, needed)])
 
 
-def _best_code(delays: Sequence[Delay], packets: int, prove: bool) -> Plan | None:
+def _best_code(delays: Sequence[Delay], packets: int, quick: bool) -> Plan | None:
     """The best (N, r) allocation for any r between replication and a split."""
-    evaluator = Evaluator(delays)
+    evaluator = Evaluator(delays, rough=quick)
     searches = [Search(evaluator, packets, r) for r in range(2, min(len(delays), packets + 1))]
-    return _solve(searches, prove) if searches else None
+    return _solve(searches) if searches else None
 
 
 def _trimmed(delays: Sequence[Delay], plan: Plan, limit: float) -> Plan:
@@ -108,18 +109,18 @@ def compare(
     *,
     coding: bool = True,
     min_gain: float = 0.0,
-    prove: bool = True,
+    quick: bool = False,
 ) -> Comparison:
     """The best split, replication and code, the best of the three, and the proportional split.
 
     Of the plans whose mean latency is within the fraction `min_gain` of the least, the best is the
-    one that sends the fewest packets. `prove=False` stops after the local search.
+    one that sends the fewest packets. `quick` searches roughly, and attempts no proof.
     """
     if not 0 <= min_gain <= 1:
         raise ConfigError(f"the least gain is a fraction from 0 to 1, like 0.01, not {min_gain:g}")
-    split = best_split(delays, packets, prove=prove)
+    split = best_split(delays, packets, quick=quick)
     replicate = best_coded(delays, packets, 1)
-    code = _best_code(delays, packets, prove) if coding else None
+    code = _best_code(delays, packets, quick) if coding else None
     plans = [plan for plan in (split, replicate, code) if plan]
     limit = min(plan.mean_latency for plan in plans) * (1 + max(min_gain, _NO_GAIN))
     best = min(
@@ -164,17 +165,15 @@ def regret(
     return max(mean - best_plan(delays, packets).mean_latency, 0.0)
 
 
-def _split_and_copies(delays: Sequence[Delay], packets: int, prove: bool) -> tuple[float, float]:
-    split = best_coded(delays, packets, len(delays), prove=prove)
-    return split.mean_latency, mean_latency(delays, [packets] * len(delays), 1)
+def _replicated(delays: Sequence[Delay], packets: int) -> float:
+    return mean_latency(delays, [packets] * len(delays), 1)
 
 
 def synchronisation_cost(delays: Sequence[Delay], packets: int) -> float:
     """χ of (4): seconds by which the best split that uses every path is slower than replication."""
     if packets < len(delays):
         raise ConfigError(f"a split over all {len(delays)} paths needs at least as many packets")
-    split, copies = _split_and_copies(delays, packets, prove=True)
-    return split - copies
+    return best_coded(delays, packets, len(delays)).mean_latency - _replicated(delays, packets)
 
 
 def crossover(delays: Sequence[Delay]) -> int | None:
@@ -184,9 +183,10 @@ def crossover(delays: Sequence[Delay]) -> int | None:
     """
 
     def splitting_wins(packets: int) -> bool:
-        split, copies = _split_and_copies(delays, packets, prove=False)
-        return split < copies * (1 - TIE)
+        split, _ = local_search([Search(Evaluator(delays), packets, len(delays))])
+        return split.mean < _replicated(delays, packets) * (1 - TIE)
 
+    check_problem(delays, 1)
     low, high = len(delays) - 1, len(delays)
     while not splitting_wins(high):
         if high == MAX_PACKETS:

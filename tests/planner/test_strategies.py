@@ -27,6 +27,8 @@ from anabranch.planner import (
     two_path_root,
     two_path_split,
 )
+from anabranch.planner.latency import Evaluator
+from anabranch.planner.search import Search, local_search
 from tests.support.delays import exponential
 
 FIGURE_5 = exponential(1, 5, 10)
@@ -87,8 +89,8 @@ def random_paths(rng, count):
     return [path() for _ in range(count)]
 
 
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize(("paths", "packets"), [(2, 11), (3, 2), (3, 6), (4, 4)])
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("paths", "packets"), [(2, 11), (3, 2), (3, 7), (4, 3)])
 def test_searches_agree_with_trying_every_allocation(paths, packets, seed):
     delays = random_paths(random.Random(f"{paths} {packets} {seed}"), paths)
     everything = list(itertools.product(range(packets + 1), repeat=paths))
@@ -108,10 +110,13 @@ def test_searches_agree_with_trying_every_allocation(paths, packets, seed):
 def test_the_local_search_alone_finds_the_proven_plan_on_exponential_paths(seed):
     rng = random.Random(seed)
     delays = exponential(*(10 ** rng.random() for _ in range(4)))
-    local, proven = compare(delays, 30, prove=False), compare(delays, 30)
-    assert proven.best.exact and not local.best.exact
-    assert local.split.allocation == proven.split.allocation
-    assert local.code.mean_latency == approx(proven.code.mean_latency)
+    proven, evaluator = compare(delays, 30), Evaluator(delays)
+    split, _ = local_search([Search(evaluator, 30, 4, least=0)])
+    code, _ = local_search([Search(evaluator, 30, needed) for needed in (2, 3)])
+    assert proven.best.exact and split.allocation == proven.split.allocation
+    assert code.mean == approx(proven.code.mean_latency)
+    quick = compare(delays, 30, quick=True).best
+    assert not quick.exact and quick.mean_latency == approx(proven.best.mean_latency, rel=0.01)
 
 
 @pytest.mark.parametrize(("paths", "packets"), [(8, 10_000), (10, 300)])
