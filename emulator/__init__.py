@@ -1,1 +1,36 @@
-"""Emulated links, in real and in virtual time."""
+"""Emulated links, in real and in virtual time, and a kit for testing policies on them.
+
+Names are imported on first use, since pytest loads this package at every start.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from anabranch.emulator.config import Scene, load_scene
+    from anabranch.emulator.relays import open_emulator
+    from anabranch.emulator.results import PolicyResult, Simulation
+    from anabranch.emulator.simulator import simulate
+
+__all__ = ["PolicyResult", "Scene", "Simulation", "load_scene", "open_emulator", "simulate"]
+
+_HOMES = {
+    "PolicyResult": "results",
+    "Scene": "config",
+    "Simulation": "results",
+    "load_scene": "config",
+    "open_emulator": "relays",
+    "simulate": "simulator",
+}
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:  # hidden, so that a type checker still reports a misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -28,6 +28,7 @@ FRAME_HEADERS = 48  # bytes: our own and the TLS record's
 SEGMENT, SEGMENT_HEADERS = 1448, 52  # bytes of a TCP segment's payload, and of its headers
 LEAST_RTO = 0.2  # seconds: Linux's
 WATCH_EVERY = 0.05  # seconds between looks at a path that may need dialling
+PURE_WINDOW = 16 * WINDOW  # bytes: far beyond any stable queue, yet it bounds an unstable one
 
 
 @dataclass(slots=True)
@@ -93,7 +94,7 @@ class VirtualSend:
         on_output: Callable[[bytes], None] | None = None,
     ) -> None:
         settings = settings or Settings()
-        window = WINDOW if settings.windows else math.inf
+        window = WINDOW if settings.windows else PURE_WINDOW
         self.now = 0.0
         self.sink_stalled_until = 0.0
         self.outcome = Outcome(path_bytes=[0] * len(links))

@@ -1,11 +1,21 @@
 """What a scene sends: the `[workload]` table, as a seeded series of batches."""
 
+import itertools
 import random
 from collections.abc import Iterator
+from typing import Literal
 
 from anabranch.config import Duration, Rate, Section, Size
+from anabranch.emulator.capacity import Modulated
+from anabranch.emulator.frame_trace import read_frames
+from anabranch.limits import MAX_BATCH, PACKET_SIZE
+from anabranch.models import Markov
 
 HIGHEST_FPS = 10_000
+BLOCK = 256 * 1024  # bytes of a file in one batch
+MOST_PACKETS = MAX_BATCH // PACKET_SIZE
+# The chain of a Poisson stream is a link's, which counts bytes: here so many stand for one batch.
+_ARRIVAL = 1e6
 
 
 class Video(Section, frozen=True, kw_only=True, tag_field="kind", tag="video"):
@@ -39,7 +49,7 @@ class Video(Section, frozen=True, kw_only=True, tag_field="kind", tag="video"):
 
 
 class File(Section, frozen=True, kw_only=True, tag_field="kind", tag="file"):
-    """So many bytes, all there at the start."""
+    """So many bytes, all there at the start, in blocks."""
 
     size: Size
 
@@ -48,7 +58,101 @@ class File(Section, frozen=True, kw_only=True, tag_field="kind", tag="file"):
             raise ValueError("a file's size must be above 0")
 
     def batches(self, seed: int) -> Iterator[tuple[float, int]]:
-        yield 0.0, int(self.size)
+        for offset in range(0, self.size, BLOCK):
+            yield 0.0, min(BLOCK, self.size - offset)
 
 
-Workload = Video | File
+class Poisson(Section, frozen=True, kw_only=True, tag_field="kind", tag="poisson"):
+    """Poisson arrivals, Markov-modulated if `per_second` has several states. The first is at 0."""
+
+    per_second: float | tuple[float, ...]  # batches
+    duration: Duration
+    packets: float = 100.0  # in a batch, on average
+    sizes: Literal["poisson", "fixed"] = "poisson"
+    step: Duration | None = None
+    transitions: tuple[tuple[float, ...], ...] | None = None
+
+    def __post_init__(self) -> None:
+        if not self.duration:
+            raise ValueError("the duration must be above 0")
+        if not 1 <= self.packets <= MOST_PACKETS:
+            raise ValueError(f"packets must be from 1 to {MOST_PACKETS}")
+        if self.sizes == "fixed" and self.packets % 1:
+            raise ValueError("fixed sizes need a whole number of packets")
+        self._chain()
+
+    def _chain(self) -> Markov:
+        states = self.per_second if isinstance(self.per_second, tuple) else (self.per_second,)
+        if not any(states) or not all(1e-6 <= rate <= HIGHEST_FPS for rate in filter(None, states)):
+            raise ValueError(f"per_second must be from 0.000001 to {HIGHEST_FPS}, or 0 in a lull")
+        if len(states) > 1 and (self.step is None or self.transitions is None):
+            raise ValueError("several values of per_second need a step and transitions")
+        return Markov(
+            step=self.duration if self.step is None else self.step,
+            rates=tuple(Rate(rate * _ARRIVAL) for rate in states),
+            transitions=self.transitions or ((1.0,),),
+        )
+
+    def batches(self, seed: int) -> Iterator[tuple[float, int]]:
+        import numpy as np
+
+        # A stream of rate 1, on a clock that runs as fast as the chain's state says.
+        clock = Modulated(self._chain(), f"{seed}/arrivals/states")
+        draws = np.random.default_rng(random.Random(f"{seed}/arrivals").getrandbits(128))
+        ticks, end = 0.0, self.duration
+        while (time := clock.when(ticks)) < end:
+            packets = draws.poisson(self.packets) if self.sizes == "poisson" else self.packets
+            if packets or not ticks:
+                yield time, max(int(packets), 1) * PACKET_SIZE
+            ticks += draws.exponential(_ARRIVAL)
+
+
+class Intermittent(Section, frozen=True, kw_only=True, tag_field="kind", tag="intermittent"):
+    """Equal batches at a fixed pace. Far enough apart, each finds the paths empty."""
+
+    every: Duration
+    duration: Duration
+    packets: int | None = None
+    size: Size | None = None
+
+    def __post_init__(self) -> None:
+        if (self.packets is None) == (self.size is None):
+            raise ValueError("give exactly one of packets and size")
+        if not 0 < self._size <= MAX_BATCH:
+            raise ValueError(f"a batch has 1 to {MOST_PACKETS} packets, or 1B to 4MiB")
+        if self.every < 1 / HIGHEST_FPS or not self.duration:
+            raise ValueError("every must be at least 100us, and the duration above 0")
+
+    @property
+    def _size(self) -> int:
+        return int(self.size or (self.packets or 0) * PACKET_SIZE)
+
+    def batches(self, seed: int) -> Iterator[tuple[float, int]]:
+        for number in range(max(1, round(self.duration / self.every))):
+            yield number * self.every, self._size
+
+
+class Frames(Section, frozen=True, kw_only=True, tag_field="kind", tag="frames"):
+    """An encoder's recorded frame times and sizes: once, or repeated until `duration`."""
+
+    file: str
+    duration: Duration | None = None
+    scale: float = 1.0  # multiplies every size
+
+    def __post_init__(self) -> None:
+        if self.duration == 0:
+            raise ValueError("the duration must be above 0")
+        if not 0 < self.scale <= 1000:
+            raise ValueError("scale must be above 0 and at most 1000")
+
+    def batches(self, seed: int) -> Iterator[tuple[float, int]]:
+        frames = read_frames(self.file)
+        period = frames[-1][0] * len(frames) / (len(frames) - 1)
+        for lap in itertools.count() if self.duration else [0]:
+            for time, size in frames:
+                if self.duration and lap * period + time >= self.duration:
+                    return
+                yield lap * period + time, max(1, round(size * self.scale))
+
+
+Workload = Video | File | Poisson | Intermittent | Frames
