@@ -47,7 +47,7 @@ class Connection:
         self._window = window
         self._ack_due = False
         self._reports: dict[int, Report] = {}
-        self._clogged = trio.Event()
+        self._pending = trio.Event()
 
     def acknowledge(self) -> None:
         self._ack_due = True
@@ -59,22 +59,23 @@ class Connection:
             self._reports[report.upload] = report
         while len(self._reports) > 2 * RECENT_REPORTS:
             del self._reports[next(iter(self._reports))]
-        self._write()
+        self._pending.set()  # not written yet, so that reports made together share one write
 
     def close(self, refusal: Refusal | None = None) -> None:
+        self._write()
         self.refusal = self.refusal or refusal
         self.scope.cancel()
 
     async def keep_flushing(self) -> None:
         while True:
-            await self._clogged.wait()
+            await self._pending.wait()
             await self.channel.flush()
-            self._clogged = trio.Event()
+            self._pending = trio.Event()
             self._write()
 
     def _write(self) -> None:
         if not self.channel.blocked and (self._ack_due or self._reports):
-            frames = [encode(report) for report in self._reports.values()]
+            frames = [b"".join(map(encode, self._reports.values()))] if self._reports else []
             if self._ack_due:
                 marks = self._window.whole, self._window.taken
                 frames.insert(0, encode(Ack(self.frames, to_micros(self.arrived), *marks)))
@@ -82,7 +83,7 @@ class Connection:
             self._reports.clear()
             self.channel.write(*frames)
         if self.channel.blocked:
-            self._clogged.set()
+            self._pending.set()
 
 
 async def refuse(channel: Channel, refusal: Refusal) -> None:

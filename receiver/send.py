@@ -23,9 +23,6 @@ logger = logging.getLogger(__name__)
 GULP = WINDOW // 8  # bytes taken from the window at once, and freed before the agent is told
 GULP_BATCHES = 256  # likewise: about a millisecond of parsing
 ABSENCE = 20.0  # seconds of silence that no live agent leaves, since it pings every 15
-# Threads that one send may keep busy. Several syncs at once share one commit of the disk's journal.
-SURVEYS = 2
-FINISHES = 8
 
 Frames = Iterable[tuple[AgentFrame, memoryview]]
 
@@ -36,7 +33,6 @@ class Send:
         self.name = name
         self.epoch = secrets.token_bytes(16)
         self.clock = AgentClock()
-        self.surveys, self.finishes = trio.Semaphore(SURVEYS), trio.Semaphore(FINISHES)
         self.window = Reassembly()
         self.connections: list[Connection] = []  # oldest first
         self.uploads = Dispatch(self, shared)

@@ -56,8 +56,6 @@ class Owner(Protocol):
 
     device: str
     clock: AgentClock
-    surveys: trio.Semaphore
-    finishes: trio.Semaphore
 
     @property
     def absent(self) -> bool: ...
@@ -163,10 +161,8 @@ class Upload:
         upload = Description(
             device, safe_name(offer.name), offer.kind, self._key, offer.size, quota
         )
-        async with self._owner.surveys:
-            writer = await self._shared.sink.open(upload)
-            deadline = offer.deadline / 1e6
-            self._flow = Flow(upload, writer, deadline, self._owner.clock, self._shared)
+        writer = await self._shared.sink.open(upload)
+        self._flow = Flow(upload, writer, offer.deadline / 1e6, self._owner.clock, self._shared)
         self._held = self._stored = writer.held.size
         self._digest = b"" if upload.live else writer.held.hasher.digest()
         self._report("ready")
@@ -222,8 +218,7 @@ class Upload:
             self._report("stored")
 
     async def _finish(self, flow: Flow, end: End) -> None:
-        async with self._owner.finishes:
-            await flow.finish(end.size, end.digest)
+        await flow.finish(end.size, end.digest)
         if self.over:
             return
         self.state, self._stored = "done", flow.position

@@ -13,9 +13,10 @@ from anabranch.errors import UploadError
 from anabranch.receiver.names import numbered
 from anabranch.receiver.sinks import disk
 from anabranch.receiver.sinks.base import Description, Held, Piece
+from anabranch.receiver.sinks.convoy import Convoy, Job
 from anabranch.receiver.sinks.space import ENTRY_COST, Space
 
-SMALL = 64 * 1024  # bytes: a file up to this waits in memory, and costs one thread hop in all
+SMALL = 64 * 1024  # bytes: a file up to this waits in memory, and shares its thread hops
 HASH_STEP = 64 * 1024 * 1024  # bytes hashed in one hop, so that a stop need not wait for a big file
 _READ_SIZE = 1024 * 1024
 _NO_LINKS = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS)  # what FAT and some network mounts answer
@@ -36,11 +37,15 @@ class FileWriter:
 
     async def survey(self) -> None:
         """Find what is held: a partial file, or else a delivered one of the same size."""
-        if found := await blocking.in_thread(self._find):
-            with disk.closing(found[0]) as file:
-                self.held = Held(found[1])
-                for start in range(0, self.held.size, HASH_STEP):
-                    await blocking.in_thread(self._hash, file, start)
+        if self._upload.size <= SMALL:
+            await self._space.surveys.run(self._survey_small())
+            return
+        async with self._space.large_surveys:
+            if found := await blocking.in_thread(self._find):
+                with disk.closing(found[0]) as file:
+                    self.held = Held(found[1])
+                    for start in range(0, self.held.size, HASH_STEP):
+                        await blocking.in_thread(self._hash, file, start)
 
     async def begin(self, offset: int) -> None:
         if self._twin and offset == self._upload.size:
@@ -64,12 +69,24 @@ class FileWriter:
             await blocking.in_thread(self._checkpoint, self._file, self._length)
 
     async def finish(self, size: int) -> None:
-        await blocking.in_thread(self._confirm if self._twin else self._deliver)
+        job = self._confirm() if self._twin else self._deliver()
+        if size <= SMALL:
+            await self._space.deliveries.run(job)
+        else:  # alone, as it may take long
+            async with self._space.large_deliveries:
+                await Convoy().run(job)
 
     async def close(self) -> None:
         self._space.open_keys.discard(self._upload.key)
         if self._file is not None:
             os.close(self._file)
+
+    def _survey_small(self) -> Job:
+        if found := self._find():
+            with disk.closing(found[0]) as file:
+                self.held = Held(found[1])
+                self._hash(file, 0)
+        yield from ()  # nothing to sync
 
     def _find(self) -> tuple[int, int] | None:
         with contextlib.suppress(FileNotFoundError), self._space.hidden() as hidden:
@@ -115,9 +132,10 @@ class FileWriter:
             if self._upload.size < ENTRY_COST:
                 self._space.check_quota(ENTRY_COST - needed, self._upload.quota(), spend=True)
             self._file = disk.open_file(hidden, self._partial, os.O_RDWR | os.O_CREAT)
-        if os.fstat(self._file).st_size < self._length:
-            raise UploadError("the partial file was removed from the receiver: send again")
-        os.ftruncate(self._file, self._length)
+        if self._length:
+            if os.fstat(self._file).st_size < self._length:
+                raise UploadError("the partial file was removed from the receiver: send again")
+            os.ftruncate(self._file, self._length)
         return self._file
 
     def _append(self, file: int, blocks: Sequence[bytes | memoryview]) -> None:
@@ -132,26 +150,26 @@ class FileWriter:
             journal = disk.Journal(disk.JOURNAL_VERSION, length, length)
             disk.write_journal(hidden, self._journal, journal)
 
-    def _confirm(self) -> None:
+    def _confirm(self) -> Job:
         """The file was there already. Whoever put it there may not have synced it."""
         with self._space.beside(self.name) as folder:
             with disk.closing(disk.open_file(folder, _leaf(self.name), os.O_RDONLY)) as file:
-                os.fsync(file)
-            os.fsync(folder)
+                yield file
+            yield folder
 
-    def _deliver(self) -> None:
+    def _deliver(self) -> Job:
         file = self._open() if self._file is None else self._file
         if self._waiting:
             self._append(file, [b"".join(self._waiting)])
-        os.fsync(file)
+        yield file
         with self._space.hidden() as hidden, self._space.beside(self.name, create=True) as folder:
             if copy := self._find_copy(folder, file):
                 self.name = copy
-                self._confirm()
+                yield from self._confirm()
             else:
                 names = (numbered(self._upload.name, number) for number in itertools.count())
                 self.name = next(n for n in names if self._place(hidden, folder, _leaf(n)))
-                os.fsync(folder)
+                yield folder
             self._forget(hidden)
 
     def _find_copy(self, folder: int, file: int) -> str | None:

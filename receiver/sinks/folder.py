@@ -44,7 +44,8 @@ class FolderSink:
         return writer
 
     def _space(self, device: str) -> Space:
-        return self._spaces.setdefault(device, Space(self._root, device))
+        spaces = self._spaces
+        return spaces.get(device) or spaces.setdefault(device, Space(self._root, device))
 
     def _prepare(self) -> None:
         if os.open not in os.supports_dir_fd:

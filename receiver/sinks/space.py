@@ -7,11 +7,17 @@ import threading
 from contextlib import AbstractContextManager
 from pathlib import Path
 
+import trio
+
 from anabranch.errors import UploadError
 from anabranch.receiver.sinks import disk
+from anabranch.receiver.sinks.convoy import Convoy
 from anabranch.units import format_size
 
 ENTRY_COST = 4096  # bytes that a file or folder counts at least, so that a quota bounds inodes too
+# Threads that one device may keep busy with large files, of the 40 that trio allows.
+LARGE_SURVEYS = 4
+LARGE_DELIVERIES = 8
 
 
 class Space:
@@ -24,6 +30,9 @@ class Space:
         self._used: int | None = None  # an upper bound, kept only while there is a quota
         self._full = False
         self.open_keys: set[str] = set()  # uploads that must not expire
+        self.surveys, self.deliveries = Convoy(), Convoy()
+        self.large_surveys = trio.Semaphore(LARGE_SURVEYS)
+        self.large_deliveries = trio.Semaphore(LARGE_DELIVERIES)
 
     def hidden(self, *, create: bool = False) -> AbstractContextManager[int]:
         """The folder of partial files and journals."""

@@ -2,6 +2,7 @@ import errno
 import os
 import random
 import shutil
+import stat
 import time
 
 import pytest
@@ -9,7 +10,7 @@ import trio
 
 from anabranch.frames import Report
 from anabranch.receiver.devices import Devices
-from anabranch.records import Begin, Withdraw
+from anabranch.records import Begin, End, Offer, Withdraw
 from tests.receiver.peer import bench, crash, files, sha
 
 DATA = random.Random(1).randbytes(300_000)
@@ -106,6 +107,48 @@ async def test_a_numbered_name_is_cut_to_fit(virtual, tmp_path):
     async with bench(tmp_path) as running:
         await send(running, "語" * 83 + "ab.mp4", b"1")
         assert (await send(running, "語" * 83 + "ab.mp4", b"2")).name == "語" * 83 + ".1.mp4"
+
+
+async def send_together(peer, count):
+    for number in range(count):
+        peer.record(Offer(number, f"f{number}", "file", b"id", 1))
+    for number in range(count):
+        await peer.report(number, "ready")
+    for number in range(count):
+        peer.record(Begin(number))
+        peer.block(0, bytes([number]))
+        peer.record(End(number, 1, sha(bytes([number]))))
+    return [(await peer.report(number, "done", "failed")).state for number in range(count)]
+
+
+async def test_small_files_are_synced_before_and_after_they_get_names(
+    virtual, tmp_path, monkeypatch
+):
+    home, synced, durable = tmp_path / "out/cam", set(), set()
+    home.mkdir(parents=True)
+
+    def fsync(descriptor):
+        assert {path.stat().st_ino for path in home.iterdir()} <= synced
+        synced.add(inode := os.fstat(descriptor).st_ino)
+        if inode == home.stat().st_ino:
+            durable.update(os.listdir(home))
+
+    async with bench(tmp_path) as running:
+        monkeypatch.setattr(os, "fsync", fsync)
+        assert await send_together(await running.connect(), 100) == ["done"] * 100
+        assert durable == {f"f{number}" for number in range(100)}
+    assert files(tmp_path) == {f"cam/f{number}": bytes([number]) for number in range(100)}
+
+
+async def test_a_failed_sync_fails_only_its_own_file(virtual, tmp_path, monkeypatch):
+    def fsync(descriptor):
+        if stat.S_ISREG(os.fstat(descriptor).st_mode) and os.pread(descriptor, 1, 0) == b"\2":
+            raise OSError(errno.EIO, "Input/output error")
+
+    async with bench(tmp_path) as running:
+        monkeypatch.setattr(os, "fsync", fsync)
+        assert await send_together(await running.connect(), 4) == ["done", "done", "failed", "done"]
+    assert sorted(files(tmp_path)) == ["cam/f0", "cam/f1", "cam/f3"]
 
 
 async def test_a_wrong_digest_delivers_nothing(virtual, tmp_path):
