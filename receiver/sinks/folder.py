@@ -32,13 +32,16 @@ class FolderSink:
         self._spaces: dict[str, Space] = {}
 
     async def start(self, nursery: trio.Nursery) -> None:
+        self._nursery = nursery
         await blocking.in_thread(self._prepare)
         nursery.start_soon(self._keep_sweeping)
 
     async def open(self, upload: Description) -> Writer:
         space = self._space(upload.device)
         space.recheck()
-        writer = Recording(space, upload) if upload.live else FileWriter(space, upload)
+        writer = (
+            Recording(space, upload, self._nursery) if upload.live else FileWriter(space, upload)
+        )
         await writer.survey()
         space.open_keys.add(upload.key)
         return writer

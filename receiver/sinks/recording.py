@@ -13,17 +13,24 @@ import threading
 import zlib
 from collections.abc import Sequence
 
+import trio
+
 from anabranch import blocking
+from anabranch.errors import AnabranchError
 from anabranch.receiver.names import numbered
 from anabranch.receiver.sinks import disk
 from anabranch.receiver.sinks.base import Description, Held, Piece
 from anabranch.receiver.sinks.space import ENTRY_COST, Space
 
+# Writes trail the stream, so that a busy disk delays no player and small blocks share a thread hop.
+BEHIND = 512 * 1024  # bytes that may wait: half a second of 8 Mbit/s
+BEHIND_PIECES = 1024  # likewise, however small they are
+PAUSE = 0.01  # seconds after one write before the next: less than a video frame
 _SAMPLE = 4096  # bytes before the durable length by which the file is recognised
 
 
 class Recording:
-    def __init__(self, space: Space, upload: Description) -> None:
+    def __init__(self, space: Space, upload: Description, nursery: trio.Nursery) -> None:
         self.held = Held()
         self.name = upload.name
         self._space = space
@@ -34,6 +41,12 @@ class Recording:
         self._file = -1
         self._number = 0
         self._mark = (0, 0)  # the offset in the stream and the position in the file, as one value
+        self._nursery = nursery
+        self._waiting: list[Piece] = []
+        self._waiting_size = 0
+        self._writing = trio.Lock()
+        self._trailing = False  # whether a task is writing what waits
+        self._failure: OSError | AnabranchError | None = None
 
     async def survey(self) -> None:
         self._journal = await blocking.in_thread(self._read_journal)
@@ -46,20 +59,49 @@ class Recording:
         pass
 
     async def write(self, pieces: Sequence[Piece]) -> None:
-        await blocking.in_thread(self._append, pieces)
+        self._waiting += pieces
+        self._waiting_size += sum(len(piece.data) for piece in pieces)
+        if self._failure or self._waiting_size > BEHIND or len(self._waiting) > BEHIND_PIECES:
+            await self._flush()
+        elif not self._trailing:
+            self._trailing = True
+            self._nursery.start_soon(self._trail)
 
     async def sync(self) -> None:
         if self._file >= 0:
+            await self._flush()
             await blocking.in_thread(self._checkpoint)
 
     async def finish(self, size: int) -> None:
+        await self._flush()
         # The journal stays until it expires: an agent that missed `done` will offer this again.
         await blocking.in_thread(self._skip_to, size)
 
     async def close(self) -> None:
         self._space.open_keys.discard(self._upload.key)
-        if self._file >= 0:
-            os.close(self._file)
+        self._waiting.clear()
+        async with self._writing:
+            if self._file >= 0:
+                os.close(self._file)
+
+    async def _trail(self) -> None:
+        with contextlib.suppress(OSError, AnabranchError):  # the next write or sync raises it
+            while self._waiting:
+                await self._flush()
+                await trio.sleep(PAUSE)
+        self._trailing = False
+
+    async def _flush(self) -> None:
+        async with self._writing:
+            if self._waiting and not self._failure:
+                pieces, self._waiting, self._waiting_size = self._waiting, [], 0
+                try:
+                    with trio.CancelScope(shield=True):  # or a later sync would vouch for them
+                        await blocking.in_thread(self._append, pieces)
+                except (OSError, AnabranchError) as error:
+                    self._failure = error
+        if self._failure:
+            raise self._failure
 
     @property
     def _leaf(self) -> str:

@@ -318,6 +318,26 @@ async def test_a_stream_survives_a_crash_whatever_became_of_its_tail(virtual, tm
     assert files(tmp_path) == {"cam/live.ts": b"0123456789"}
 
 
+async def test_a_stream_is_never_reported_stored_past_a_failed_write(
+    virtual, tmp_path, monkeypatch
+):
+    def full(*args):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    async with bench(tmp_path) as running:
+        peer = await running.connect()
+        await peer.start()
+        peer.block(0, b"01")
+        await peer.report(0, "stored")
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "pwrite", full)
+            peer.block(2, b"23")
+            await trio.sleep(0.1)
+        report = await peer.report(0, "failed")
+        assert (report.stored, "make room" in report.message) == (2, True)
+        assert (await (await running.connect()).start()).held == 2
+
+
 async def test_blocks_below_what_is_held_are_not_repeated(virtual, tmp_path):
     await crash(tmp_path, record_with_an_unsynced_tail)
     async with bench(tmp_path) as running:
