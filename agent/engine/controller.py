@@ -7,6 +7,7 @@ Its driver reports events (`submit`, `connected`, `acknowledged`, `disconnected`
 import math
 from collections.abc import Callable, Sequence
 
+from anabranch.agent.engine.deadline import hopeless
 from anabranch.agent.engine.dispatch import Dispatcher, GuardedPolicy
 from anabranch.agent.engine.knobs import K
 from anabranch.agent.engine.latency import LatencyRecord
@@ -77,8 +78,10 @@ class Controller:
         path.life.established(now - hello_sent, now)
         path.forecast(now)
         self._ping(path, now)
+        self.wake = now
 
     def disconnected(self, path: Path, now: float) -> None:
+        self.wake = now
         self._rescuer.strand(path.disconnect(now))
 
     def has_room(self, size: int) -> bool:
@@ -98,6 +101,8 @@ class Controller:
     def acknowledged(self, path: Path, ack: Ack, now: float) -> None:
         """Raises `ProtocolError` if the ack is impossible."""
         ledger = self._ledger
+        if path.life.silent:
+            self.wake = now
         runs, chunks = path.acknowledge(ack.frames, ack.clock / 1e6, now)
         for run in runs:
             if run.entry is not None:
@@ -114,23 +119,34 @@ class Controller:
 
     def poll(self, now: float) -> list[tuple[Path, list[Frame]]]:
         """Decide what to write now, and set `wake`."""
-        if self._settings.windows or self._ledger.unplaced or self._rescuer.waiting:
-            self._decide(now)
+        # Most acks of a live stream come when all of it has been written, and change nothing.
+        if now < self.wake and not self._work_waits():
+            return []
+        self._decide(now)
         writes = [(path, path.outbox) for path in self.paths if path.outbox]
         for path, _ in writes:
             path.outbox = []
         return writes
 
+    def _work_waits(self) -> bool:
+        return bool(
+            self._ledger.unplaced or self._rescuer.waiting or any(path.queue for path in self.paths)
+        )
+
     def _decide(self, now: float) -> None:
         ledger, rescuer, settings = self._ledger, self._rescuer, self._settings
         connected = [path for path in self.paths if path.life.connected]
         for path in connected:
+            if path.life.wants_sounding(now) and path.drained() and path in self._usable:
+                self._sound(path, now)
             path.forecast(now)
             if path.overdue > SILENT_AFTER and settings.windows:
                 path.life.silent = True
         usable = self._usable = self._tiers.usable(self.paths, ledger.unplaced_bytes, now)
         if ledger.open and ledger.open[0].expires < math.inf:
-            self._expire(usable, now)
+            for entry in hopeless(ledger.open, usable, now):
+                ledger.skip(entry)
+            self._retire(now)
         if usable:
             if settings.rescue:
                 for path in connected:
@@ -151,20 +167,6 @@ class Controller:
                 rescuer.probe(usable, now)
             self._keep_watch(connected, now)
 
-    def _expire(self, usable: Sequence[Path], now: float) -> None:
-        """Give up the oldest batches while they can no longer arrive in time."""
-        soonest = min((path.arrival(0) for path in usable), default=now)
-        rate = sum(path.rate for path in usable) or math.inf
-        for entry in self._ledger.open:
-            # One that has begun is given the benefit of the doubt: its acks take time to return.
-            if not entry.settled and entry.expires < now:
-                self._ledger.skip(entry)
-            elif not entry.placed:
-                if entry.expires >= min(soonest + entry.size / rate, now + (now - entry.born) * 2):
-                    break
-                self._ledger.skip(entry)
-        self._retire(now)
-
     def _retire(self, arrived: float) -> None:
         for entry in self._ledger.retire():
             self.latency.add(arrived - entry.born, arrived)
@@ -180,7 +182,7 @@ class Controller:
                 wake = min(wake, now + 10 * TICK)
                 continue
             ping_at = self._ping_time(path, now)
-            if floor_moved or now >= ping_at or (life.wants_drain(now) and path.drained()):
+            if floor_moved or now >= ping_at:
                 if not path.blocked:
                     self._ping(path, now)
                 ping_at = now + PING_WHILE_ACTIVE
@@ -198,6 +200,10 @@ class Controller:
         if path.flights or now - self._last_batch > PING_AT_REST:
             return at_rest
         return min(at_rest, path.life.heard + PING_WHILE_ACTIVE)
+
+    def _sound(self, path: Path, now: float) -> None:
+        if self._settings.windows and not path.life.silent and not path.blocked:
+            self._ping(path, now)
 
     def _ping(self, path: Path, now: float) -> None:
         # The shortest path bounds the error of assuming that each way takes as long.

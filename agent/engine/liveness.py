@@ -14,7 +14,8 @@ REDIAL_AFTER = 0.6  # seconds overdue; most cellular stalls end sooner by themse
 GIVE_UP_AFTER = 60.0  # seconds of silence before a connection is closed with no other in its place
 QUICKEST_DIALS = 0.3  # seconds between dials as an outage begins
 SLOWEST_DIALS = 1.5  # and later on: a path that returns is still found within two seconds
-DRAIN_EVERY = 8.0  # seconds; a path that is never idle must still see its least delay now and then
+SOUND_EVERY = 2.0  # seconds between pings that meet no queue, and so show the least delay
+DRAIN_AFTER = 9.0  # seconds without one, after which a path is paused until its queue is empty
 
 
 class Liveness:
@@ -53,8 +54,12 @@ class Liveness:
         if unqueued:
             self._last_drain = now
 
+    def wants_sounding(self, now: float) -> bool:
+        """Whether to ping the next time that the path's queue happens to be empty."""
+        return now - self._last_drain > SOUND_EVERY
+
     def wants_drain(self, now: float) -> bool:
-        return now - self._last_drain > DRAIN_EVERY
+        return now - self._last_drain > DRAIN_AFTER
 
     def redial_after(self) -> float:
         """Seconds overdue after which to dial again. A path that is slow just now gets longer."""

@@ -17,6 +17,7 @@ from anabranch.frames import Data, Payload, Ping
 from anabranch.limits import PACKET_SIZE
 
 MAX_BURST = 1024 * 1024  # bytes written to a path in one step, and so the most in one frame
+MAX_FRAME_DATA = 512 * 1024  # bytes; larger frames save nothing more
 MAX_FLIGHTS = 4096  # frames in flight, however small they are
 LIMIT_BURST = 0.05  # seconds' worth of a rate limit that may go out at once
 
@@ -42,13 +43,13 @@ class Path:
         self.delivered = 0  # bytes
         self.last_data = -math.inf  # when it was last given packets
         self._windows = windows
-        self._limit = rate_limit or math.inf
+        self.limit = rate_limit or math.inf
         self._paced_until = -math.inf
         self._frames_acked = 0
         self._chunk_size = 0
         self._chunk_time = 0.0
         # The forecast, as of the latest call of `forecast`:
-        self.rate = min(self.meter.rate, self._limit)
+        self.rate = min(self.meter.rate, self.limit)
         self.due = math.inf  # when the oldest frame in flight should be acknowledged
         self.overdue = 0.0  # seconds by which that has passed, beyond the path's usual jitter
         self.room = 0  # bytes
@@ -57,8 +58,8 @@ class Path:
 
     def forecast(self, now: float) -> None:
         meter = self.meter
-        rate = self.rate = min(meter.rate, self._limit)
-        self._free = now + meter.rtt
+        rate = self.rate = min(meter.rate, self.limit)
+        self._free = max(now, self._paced_until) + meter.rtt
         self.due, self.overdue = math.inf, 0.0
         if self.flights:
             head = self.flights[0]
@@ -101,15 +102,18 @@ class Path:
         if self.blocked or len(self.flights) >= MAX_FLIGHTS or now < self._paced_until:
             return 0
         meter = self.meter
-        if self.life.wants_drain(now):
-            window = self.rate * meter.rtt / 2
-        else:
-            rate = max(self.rate, min(meter.usual_rate, self._limit) * K.win_slow)
-            window = K.gain * rate * (meter.rtt + K.target + K.win_jitter * meter.jitter)
-        window = max(window, K.min_window * PACKET_SIZE)
-        burst = max(self._limit * LIMIT_BURST, PACKET_SIZE)
+        if self.life.wants_drain(now) and not self.drained():
+            return 0
+        rate = max(self.rate, min(meter.usual_rate, self.limit) * K.win_slow)
+        window = K.gain * rate * (meter.rtt + K.target + K.win_jitter * meter.jitter)
+        room = max(window, K.min_window * PACKET_SIZE) - self.written + self.delivered
+        if room <= 0:
+            return 0
+        # Whole frames only, or every short frame's ack would make room for another short frame.
+        frame = self._frame_size()
+        room = math.ceil(room / frame) * frame
         return max(
-            int(min(window - self.written + self.delivered, burst, MAX_BURST, self.credit)), 0
+            int(min(room, self.limit * LIMIT_BURST + PACKET_SIZE, MAX_BURST, self.credit)), 0
         )
 
     def enqueue(self, entry: Entry, first: int, count: int) -> None:
@@ -153,19 +157,19 @@ class Path:
         return count
 
     def ping(self, header: Ping, padding: int, now: float) -> None:
-        self.life.pinged(now, unqueued=self.written - self.delivered <= self._pipe())
+        self.life.pinged(now, unqueued=self.drained())
         self._write(Run(self, None, 0, 0, padding), (header, bytes(padding)), now)
 
     def drained(self) -> bool:
         """Whether so little is in flight that a ping would meet no queue."""
-        return self.written - self.delivered <= self._pipe()
+        return self.written - self.delivered <= self.rate * self.meter.rtt * 0.7
 
-    def _pipe(self) -> float:
-        return self.rate * self.meter.rtt / 2
+    def _frame_size(self) -> int:
+        return max(int(min(self.rate * K.frame, MAX_FRAME_DATA)) // PACKET_SIZE, 1) * PACKET_SIZE
 
     def _frame_packets(self, entry: Entry) -> int:
-        size = min(self.rate * K.frame, self.room + PACKET_SIZE) if self._windows else MAX_BURST
-        return max(int(min(size, MAX_BURST) // entry.packet_size), 1)
+        size = min(self._frame_size(), self.room + PACKET_SIZE) if self._windows else MAX_BURST
+        return max(size // entry.packet_size, 1)
 
     def _write_packets(self, run: Run, entry: Entry, now: float) -> None:
         entry.sent = True
@@ -178,8 +182,8 @@ class Path:
         self.credit -= run.size
         self.room -= run.size
         self._free += run.size / self.rate
-        if self._limit < math.inf:
-            self._paced_until = max(self._paced_until, now - LIMIT_BURST) + run.size / self._limit
+        if self.limit < math.inf:
+            self._paced_until = max(self._paced_until, now - LIMIT_BURST) + run.size / self.limit
         run.sent, run.end, run.promised = now, self.written, self._free
         if not self.flights:
             self._next_ack = self._free

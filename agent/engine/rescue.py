@@ -10,6 +10,7 @@ from anabranch.agent.engine.path import Path
 from anabranch.limits import PACKET_SIZE
 
 LONG_QUEUE = 2.0  # seconds of queue on one path, with another idle, at which it is shared out
+SEARCH_EVERY = 0.004  # seconds between searches for overdue packets; acks can come far faster
 FIRST_BUDGET = 64 * 1024  # bytes
 
 
@@ -45,10 +46,13 @@ class Rescuer:
         self._probes = Budget(redundancy * K.probe_share)
         self._stranded: list[int] = []  # a heap of batch numbers
         self._entries: dict[int, Entry] = {}
+        self._starved = False
+        self._next_search = -math.inf
 
     @property
     def waiting(self) -> bool:
-        return bool(self._stranded)
+        """Whether copies are waiting for a path to have room."""
+        return self._starved or bool(self._stranded)
 
     def earn(self, size: int, now: float) -> None:
         self._rescues.earn(size, now)
@@ -70,13 +74,14 @@ class Rescuer:
 
     def rescue_overdue(self, paths: Sequence[Path], targets: Sequence[Path], now: float) -> None:
         """Copy packets that have fallen behind, oldest batch first, to where they would be sooner."""
-        slipping = [path for path in paths if path.flights and self._slipping(path)]
-        if not slipping or not any(path.room > 0 for path in targets):
+        if (now < self._next_search and not self._starved) or all(p.room <= 0 for p in targets):
             return
+        self._next_search, self._starved = now + SEARCH_EVERY, False
         # While later data waits to be sent, a late packet holds nothing up, and a copy would.
         backlog = self._ledger.unplaced_bytes / sum(path.rate for path in targets)
         margin = K.margin + K.backlog_margin * backlog
         margin += K.poor_margin * (1 - self._rescues.level()) ** 4
+        slipping = [path for path in paths if path.flights and _slipping(path, margin)]
         late = {
             run.entry.number: run.entry
             for path in slipping
@@ -84,9 +89,10 @@ class Rescuer:
             if run.entry and not run.entry.settled and path.ack_time(run) > run.promised + margin
         }
         for number in sorted(late):
-            self._cover(late[number], targets, margin, now)
-            if not any(path.room > 0 for path in targets):
-                return
+            if not self._cover(late[number], targets, margin, now):
+                self._starved = True
+                if all(path.room <= 0 for path in targets):
+                    return
 
     def share_long_queues(self, targets: Sequence[Path]) -> None:
         for path in targets:
@@ -115,14 +121,6 @@ class Rescuer:
         entries = [path.flights[-1].entry for path in paths if path.flights]
         live = [entry for entry in entries if entry and not entry.settled]
         return max(live, key=lambda entry: entry.number, default=None)
-
-    @staticmethod
-    def _slipping(path: Path) -> bool:
-        first, last = path.flights[0], path.flights[-1]
-        return (
-            path.ack_time(first) > first.promised + K.margin
-            or path.ack_time(last) > last.promised + K.margin
-        )
 
     def _cover(self, entry: Entry, targets: Sequence[Path], margin: float, now: float) -> bool:
         """Copy packets until K are acknowledged or on time. False if that must wait for room."""
@@ -162,6 +160,11 @@ class Rescuer:
                     self._rescues.spend(size)
                 return True
         return False
+
+
+def _slipping(path: Path, margin: float) -> bool:
+    first, last = path.flights[0], path.flights[-1]
+    return max(path.ack_time(first) - first.promised, path.ack_time(last) - last.promised) > margin
 
 
 def _late(run: Run, soonest: float, margin: float) -> bool:

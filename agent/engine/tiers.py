@@ -17,7 +17,8 @@ class Tiers:
 
     def usable(self, paths: Sequence[Path], waiting: int, now: float) -> list[Path]:
         """The paths to use now, with `waiting` bytes not yet given to any."""
-        up = [path for path in paths if path.life.up]
+        # A socket that is blocked with nothing in flight would never be found overdue.
+        up = [path for path in paths if path.life.up and (path.flights or not path.blocked)]
         chosen = [path for path in up if path.tier == "always"]
         if len(chosen) == len(up):
             return up
