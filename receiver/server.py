@@ -13,7 +13,7 @@ from anabranch import blocking, erasure
 from anabranch.address import Address
 from anabranch.channel import Channel, ChannelError, TlsChannel
 from anabranch.errors import AnabranchError, ProtocolError, UploadError
-from anabranch.frames import Ack, Ping, Refusal, Welcome, encode, to_micros
+from anabranch.frames import Refusal, Welcome, encode, to_micros
 from anabranch.limits import PROTOCOL_VERSION
 from anabranch.listen import bound_address
 from anabranch.listen import listen as open_listeners
@@ -22,6 +22,7 @@ from anabranch.receiver.connection import PARTING_TIME, Connection, refuse
 from anabranch.receiver.devices import Devices, make_ticket
 from anabranch.receiver.door import Door, Greeting, read_greeting
 from anabranch.receiver.identity import Identity
+from anabranch.receiver.probe import answer_pings
 from anabranch.receiver.reach import reachable
 from anabranch.receiver.send import ABSENCE, Send
 from anabranch.receiver.sends import REVOKED, Sends, TurnedAwayError
@@ -231,16 +232,7 @@ class Receiver:
         self._probes[device] += 1
         try:
             channel.write(_welcome(device, b""))
-            frames, pings, size = greeting.rest, 0, 0
-            with trio.move_on_after(limits.PROBE_TIME):
-                while size < limits.PROBE_BYTES:
-                    now = to_micros(trio.current_time())
-                    if count := sum(isinstance(frame, Ping) for frame, _ in frames):
-                        pings += count
-                        channel.write(encode(Ack(pings, now)))
-                    await channel.flush()
-                    data = await channel.receive()
-                    frames, size = greeting.decoder.feed(data), size + len(data)
+            await answer_pings(channel, greeting)
         finally:
             self._probes[device] -= 1
 
