@@ -9,7 +9,7 @@ import os
 import select
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from heapq import heappop, heappush
 
@@ -21,7 +21,6 @@ MAX_IN_FLIGHT = 200_000  # packets on all links, 300 MB at most: 1 Gbit/s for ov
 BURST = 32  # packets read from one device before those that are due get their turn
 TICK = 1e-4  # seconds: the resolution of the record of lateness
 TICKS = 10_000  # so lateness beyond a second is recorded as a second
-PRIORITY = 10  # steps of niceness gained, so that a busy program does not slow its own links
 
 
 @dataclass(slots=True)
@@ -35,10 +34,20 @@ class _Pair:
     sent: int = 0
 
 
-def raise_priority() -> None:
-    """Let the calling thread go before ordinary ones, where that is permitted."""
+@contextlib.contextmanager
+def punctual() -> Iterator[None]:
+    """Run the calling thread at the lowest real-time priority, where that is permitted.
+
+    Otherwise a busy program would slow its own links. Niceness is not enough: with autogroups, it
+    counts only among the processes of one terminal.
+    """
+    usual = os.sched_getscheduler(0), os.sched_getparam(0)
     with contextlib.suppress(PermissionError):
-        os.nice(-PRIORITY)
+        os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(1))
+    try:
+        yield
+    finally:
+        os.sched_setscheduler(0, *usual)
 
 
 class Forwarder:
@@ -74,9 +83,8 @@ class Forwarder:
 
     def run(self, stop: int) -> None:
         """Forward until the descriptor `stop` can be read."""
-        raise_priority()
         pairs = {device: pair for pair in self._pairs for device in (pair.near, pair.far)}
-        with select.epoll() as poller:
+        with punctual(), select.epoll() as poller:
             for device in (*pairs, stop):
                 poller.register(device, select.EPOLLIN)
             while True:

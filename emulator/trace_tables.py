@@ -53,7 +53,7 @@ def table_samples(
     # Logs that were joined end to end repeat their headings.
     picked = [
         _Row(row.line, [row[at], row[of]])
-        for row in rows
+        for row in _no_wider(rows, len(headings) or 2)
         if row.cells != headings and not {row[at].lower(), row[of].lower()} & cells.MISSING
     ]
     if not picked:
@@ -71,6 +71,16 @@ def _rows(lines: Iterable[Line], separator: str) -> Iterator[_Row]:
         except csv.Error as error:
             raise ValueError(f"line {number} is not a row of a table: {error}") from None
         yield _Row(number, [part.strip() for part in parts])
+
+
+def _no_wider(rows: Iterable[_Row], columns: int) -> Iterator[_Row]:
+    for row in rows:
+        if any(row.cells[columns:]):
+            raise ValueError(
+                f"line {row.line} has more cells than the {columns} columns: "
+                "write numbers with a decimal point and no grouping"
+            )
+        yield row
 
 
 def _split(line: str, separator: str) -> list[str]:

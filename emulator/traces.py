@@ -14,7 +14,7 @@ import msgspec
 from anabranch.config import Duration, Section
 from anabranch.emulator.capacity import Chances, Steps
 from anabranch.emulator.trace_cells import TIME_UNITS, rate_unit
-from anabranch.emulator.trace_tables import Sample, table_samples
+from anabranch.emulator.trace_tables import LOOK_AHEAD, Line, Sample, table_samples
 from anabranch.errors import ConfigError
 from anabranch.models import FASTEST
 from anabranch.text import printable, read_text
@@ -25,7 +25,7 @@ MAX_TRACE_SIZE = 100_000_000  # bytes: an hour of Mahimahi lines at 40 Mbit/s
 GAP_SECONDS = 5.0
 GAP_INTERVALS = 10  # times the usual interval between samples
 
-_CHANCE = re.compile(r'\s*"?([0-9]{1,15})(?:\.0+)?"?[\s,;]*')
+_CHANCE = re.compile(r'\s*"?([0-9]{1,15})(?:\.0+)?"?[\s,;]*+')
 
 logger = logging.getLogger(__name__)
 
@@ -65,16 +65,15 @@ def _read(spec: TraceSpec) -> Steps | Chances:
     try:
         if text.lstrip().startswith("{"):
             return _steps(spec.file, *_iperf3(text))
-        first = next(_lines(text), (0, ""))[1]
-        if _CHANCE.fullmatch(first) and not spec.rate:
-            return _mahimahi(spec.file, text)
+        if not spec.rate and (chances := _lone_column(text)):
+            return _mahimahi(spec.file, chances)
         samples = table_samples(_lines(text), spec.time, spec.rate, spec.unit, spec.time_unit)
         return _steps(spec.file, samples)
     except ValueError as error:
         raise ConfigError(f"{spec.file}: {error}") from None
 
 
-def _lines(text: str) -> Iterator[tuple[int, str]]:
+def _lines(text: str) -> Iterator[Line]:
     """Numbered lines, without blank ones and comments."""
     for number, match in enumerate(re.finditer(r"(?m)^.*", text), 1):
         line = match[0]
@@ -82,9 +81,20 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
             yield number, line
 
 
-def _mahimahi(file: str, text: str) -> Chances:
+def _lone_column(text: str) -> Iterator[Line] | None:
+    """The lines from the first with a value, if that is a lone integer. A title may come before."""
+    lines = _lines(text)
+    for number, line in itertools.islice(lines, LOOK_AHEAD):
+        if _CHANCE.fullmatch(line):
+            return itertools.chain([(number, line)], lines)
+        if not line.strip(' \t"')[0].isalpha():
+            break
+    return None
+
+
+def _mahimahi(file: str, lines: Iterator[Line]) -> Chances:
     times = array("q")
-    for number, line in _lines(text):
+    for number, line in lines:
         if not (match := _CHANCE.fullmatch(line)):
             raise ValueError(
                 f"line {number}: {line[:40]!r} is not a whole number of milliseconds, "

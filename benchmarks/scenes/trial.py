@@ -18,7 +18,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from anabranch.emulator.config import Scene
-from anabranch.emulator.forwarder import raise_priority
+from anabranch.emulator.forwarder import punctual
 from anabranch.emulator.network import Network, open_network
 from anabranch.errors import AnabranchError
 from benchmarks.scenes.limit import Frame
@@ -67,14 +67,13 @@ def measure(case: Case, tool: Tool, lead_in: float = LEAD_IN) -> Run:
         sender, receiver = stack.enter_context(_open_peers(tool, network, folder))
         start = time.monotonic() + lead_in
         network.forwarder.start(start)
-        stack.callback(os.setpriority, os.PRIO_PROCESS, 0, os.getpriority(os.PRIO_PROCESS, 0))
-        raise_priority()
         time.sleep(lead_in)
         processes = [psutil.Process(pid) for pid in (sender.pid, receiver.pid, os.getpid())]
         before = _cpu(processes)
         assert sender.stdin and receiver.stdout
         stream = _Stream(case, payload, sender.stdin, receiver.stdout)
-        fault = stream.play(start)
+        with punctual():
+            fault = stream.play(start)
         seconds = time.monotonic() - start
         cpu = [round(used / seconds, 3) for used in (_cpu(processes) - before).tolist()]
         sent, lateness = network.forwarder.sent(), network.forwarder.lateness(0.99)

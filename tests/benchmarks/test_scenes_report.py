@@ -1,0 +1,65 @@
+import msgspec
+import pytest
+from pytest import approx
+
+from anabranch.emulator.config import load_scene
+from anabranch.errors import ConfigError
+from benchmarks.scenes.limit import limit
+from benchmarks.scenes.plot import plot
+from benchmarks.scenes.results import Results, Run, load_results
+from benchmarks.scenes.table import markdown
+from tests.support.links import scene_of
+
+
+def run(scene, tool, seconds, frames=10, **more):
+    return Run(scene=scene, tool=tool, payload=1000, latencies=[seconds] * frames, **more)
+
+
+RESULTS = Results(
+    method="A test.",
+    runs=[
+        run("a", "mptcp-bbr", 0.4),
+        run("a", "mptcp-cubic", 0.8),
+        *(run("a", "auto", each, sent=[600, 500]) for each in (0.09, 0.1, 0.5)),
+        run("b", "mptcp-bbr", 0.9),
+        run("b", "mptcp-cubic", 0.2),
+        run("b", "single:x", 0.1),
+        run("b", "auto", 0.2, sent=[1300], lateness=0.03),
+        run("file", "limit", 9.0, frames=1),
+        run("file", "auto", 10.0, frames=1, sent=[1050]),
+    ],
+)
+
+
+def test_the_limit_takes_the_soonest_arrivals_and_saves_up_no_chance():
+    links = scene_of('rate = "1504B/s"', 'rate = "1504B/s"\ndelay = "2.5s"').links
+    # Chances arrive at 1, 2, 3, 4… and at 3.5, 4.5…
+    assert limit(links, 1, [(0, 4 * 1448), (0, 1), (10.5, 1449)]) == approx([3.5, 4, 1.5])
+
+
+def test_the_limit_of_the_bulk_scene_is_its_pooled_rate_and_mean_delay():
+    pooled = 41.8e6 / 8 * 1448 / 1504
+    delay = (22.3 * 0.02 + 15.2 * 0.035 + 2.5 * 0.06 + 1.8 * 0.09) / 41.8
+    expected = 50e6 / pooled + delay
+    assert limit(load_scene("bulk").links, 1, [(0, 50_000_000)]) == approx([expected], abs=0.002)
+
+
+def test_the_table_has_medians_spreads_ratios_and_warnings():
+    table = markdown(RESULTS)
+    assert "| a | auto | 100 (90–500) |" in table
+    assert "| auto | 0.50 | 1.200, 1.300 | b p50, b p95, b p99 |" in table  # √(1/4 × 1)
+    assert "| file | auto | 10,000 | 90.0% | 1.050 |" in table
+    assert "forwarder up to 30 ms late" in table
+
+
+def test_stored_results_are_read_back_and_drawn(tmp_path):
+    (tmp_path / "results.json").write_bytes(msgspec.json.encode(RESULTS))
+    assert load_results(tmp_path / "results.json") == RESULTS
+    plot(RESULTS, tmp_path / "latency.png")
+    assert (tmp_path / "latency.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_results_of_a_newer_version_are_refused(tmp_path):
+    (tmp_path / "results.json").write_text('{"version": 2}')
+    with pytest.raises(ConfigError, match="newer"):
+        load_results(tmp_path / "results.json")
