@@ -16,7 +16,7 @@ import msgspec
 
 from anabranch.agent.policy import ChunkTime
 from anabranch.errors import ConfigError, reason
-from anabranch.text import read_text
+from anabranch.text import printable, read_text
 
 FORMAT = "anabranch-chunks"
 VERSION = 1
@@ -122,28 +122,35 @@ def is_chunk_log(file: str | os.PathLike[str]) -> bool:
 
 def read_log(file: str | os.PathLike[str]) -> Iterator[tuple[int, LoggedChunk]]:
     """Each chunk after the number of its run. A run's last line may be torn, and is left out."""
-    decode = msgspec.json.Decoder(LoggedChunk).decode
-    run, torn = 0, None
+    decode = msgspec.json.Decoder(LoggedChunk, strict=False).decode
+    run = torn = 0  # `torn` is the number of a line that must turn out to be its run's last
     lines = re.finditer(r"(?m)^.*", read_text(file, limit=MAX_LOG_SIZE))
     for number, match in enumerate(lines, start=1):
         if not (line := match[0].strip("\0\ufeff \t")):  # a power cut can leave zeros
             continue
         if FORMAT in line and _is_header(line, file):
-            run, torn = run + 1, None
+            _report_torn(file, torn)
+            run, torn = run + 1, 0
             continue
         if torn:
-            raise ConfigError(torn)
+            raise ConfigError(f"{file}, line {torn}: not a line of JSON; remove it")
         try:
             yield run, decode(line)
         except msgspec.ValidationError as error:
             raise ConfigError(f"{file}, line {number}: not a chunk ({error}); remove it") from None
         except (msgspec.DecodeError, RecursionError):
-            torn = f"{file}, line {number}: not a line of JSON; remove it"
+            torn = number
+    _report_torn(file, torn)
+
+
+def _report_torn(file: str | os.PathLike[str], line: int) -> None:
+    if line:
+        logger.warning("%s, line %d: cut short, and left out", printable(str(file)), line)
 
 
 def _is_header(line: str, file: str | os.PathLike[str]) -> bool:
     try:
-        header = msgspec.json.decode(line, type=_Header)
+        header = msgspec.json.decode(line, type=_Header, strict=False)
     except (msgspec.DecodeError, RecursionError):
         return False
     if header.version > VERSION:

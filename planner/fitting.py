@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from anabranch.planner.hmm import Array, Chain, Chunks, improve
 
@@ -65,19 +66,19 @@ def natural_step(chunks: Chunks) -> float:
     """Seconds from one chunk to the next, to two digits: nothing faster could be seen."""
     gaps = np.diff(chunks.times)
     # The upper quartile, because chunks come in bursts.
-    typical = np.quantile(gaps, 0.75) if len(gaps) else 0.0
+    typical = _quantiles(gaps, [0.75])[0] if len(gaps) else 0.0
     return float(f"{max(typical, chunks.seconds.min(), 1e-6):.2g}")
 
 
 def first_guess(chunks: Chunks, states: int, step: float) -> Chain:
     """A chain whose states are evenly spaced quantiles of the observed rates."""
-    rates = np.quantile(chunks.packets / chunks.seconds, (np.arange(states) + 0.5) / states)
+    rates = _quantiles(chunks.packets / chunks.seconds, (np.arange(states) + 0.5) / states)
     return _sticky(rates, step)
 
 
 def _spanning(chunks: Chunks, states: int, step: float) -> Chain:
     """A chain with states from the slowest chunks to the fastest, to catch a rare outage."""
-    low, high = np.quantile(chunks.packets / chunks.seconds, [0.002, 0.98])
+    low, high = _quantiles(chunks.packets / chunks.seconds, [0.002, 0.98])
     return _sticky(np.geomspace(low, high, states), step)
 
 
@@ -86,6 +87,11 @@ def _divided(chain: Chain, state: int) -> Chain:
     rates = np.append(chain.rates, chain.rates[state] * 1.2)
     rates[state] /= 1.2
     return _sticky(rates, chain.step)
+
+
+def _quantiles(values: Array, levels: ArrayLike) -> Array:
+    """The first call of numpy's own imports `numpy.ma`, which would stall an agent for 20 ms."""
+    return np.sort(values)[np.multiply(levels, len(values)).astype(np.intp)]
 
 
 def _sticky(rates: Array, step: float) -> Chain:

@@ -19,9 +19,9 @@ from anabranch.planner.hmm_viterbi import Viterbi
 from anabranch.text import printable
 
 STATES = 3  # of a learnt model, as in the paper: poor, usual and good
-WINDOW = 512  # chunks a path that are learnt from; a round of EM on them takes about a millisecond
+WINDOW = 512  # chunks a path that are learnt from; a round of EM on them takes a millisecond or two
 FIRST_LESSON = 32  # chunks before the first round of EM; the wait then doubles
-LONGEST_WAIT = 512  # chunks between rounds: each chunk is learnt from once, at a few microseconds
+LONGEST_WAIT = 512  # chunks between rounds: each chunk is learnt from once, at some microseconds
 TRIAL = 16  # chunks over which a model's predictions are compared with a running mean's
 DOUBT = 0.1  # by which it may lag in that comparison (see `_miss`) through chance alone
 REPLAYED = 8  # chunks from which a new model's Viterbi finds its state
@@ -49,7 +49,9 @@ class Markov(Estimator):
         tracker = self._trackers.get(path.index)
         if tracker is None:
             chain = self._given(path)
-            tracker = self._trackers[path.index] = _Tracker(chain) if chain else _Learner()
+            tracker = self._trackers[path.index] = (
+                _Tracker(chain) if chain else _Learner(path.index)
+            )
         return tracker.pace(now) or PACKET_SIZE / path.rate
 
     def _given(self, path: PathView) -> Chain | None:
@@ -99,11 +101,12 @@ def _miss(packets: float, ratio: float) -> float:
 class _Learner(_Tracker):
     """Improves its model as it goes, one round of EM at a time, so that no call takes long."""
 
-    def __init__(self) -> None:
+    def __init__(self, index: int) -> None:
         super().__init__(None)
         self._chain: Chain | None = None
         self._window: deque[tuple[float, float, float]] = deque(maxlen=WINDOW)
-        self._wait = self._countdown = FIRST_LESSON
+        self._wait = FIRST_LESSON
+        self._countdown = FIRST_LESSON + 2 * index  # so that paths learn in different batches
 
     def observe(self, time: float, packets: float, seconds: float) -> None:
         super().observe(time, packets, seconds)

@@ -55,6 +55,7 @@ def test_a_log_saved_by_windows_reads_the_same(file):
         (b'"version":1', b'"version":2', "version 2.*upgrade"),
         (b'"wlan0",', b"", "line 2: not a line of JSON"),
         (b"0.25", b"-1", "line 2: not a chunk"),
+        (b"0.25", b'"nan"', "line 2: not a chunk"),
     ],
 )
 def test_a_damaged_or_newer_log_is_refused(file, old, new, message):
