@@ -82,7 +82,7 @@ def command(
     It connects only to the receivers that --allow names, and sees only ciphertext.
     """
     allowed = _allowed(allow or [])
-    address = Address("", PORT) if listen_on is None else Address.parse(listen_on)
+    address = _listen_address(listen_on or f":{PORT}")
     login = _login(user, _password(password, password_file))
     if interface is not None and (absent := absence(device_spec(interface))):
         raise ConfigError(f"{absent}. This host has {inventory([*survey().values()])}")
@@ -102,8 +102,10 @@ def command(
         with trio.open_signal_receiver(signal.SIGTERM) as signals:
             listeners = await listen(address)
             bound = [*map(bound_address, listeners)]
-            reachable = functools.partial(_reachable, [each.host for each in bound], interface)
-            _greet([Address(host, bound[0].port) for host in reachable()], allowed, login, as_json)
+            port = min(bound).port  # with port 0, IPv4 and IPv6 each get one of their own
+            hosts = [each.host for each in bound if each.port == port]
+            reachable = functools.partial(_reachable, hosts, interface)
+            _greet([Address(host, port) for host in reachable()], allowed, login, as_json)
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(relay.serve, listeners)
                 if isinstance(limit, Cap):
@@ -111,12 +113,18 @@ def command(
                 if announce is not False:
                     from anabranch.relay import announce as mdns
 
-                    nursery.start_soon(mdns.announce, bound[0].port, reachable, login is not None)
+                    nursery.start_soon(mdns.announce, port, reachable, login is not None)
                 await anext(signals)
                 nursery.cancel_scope.cancel()
 
     trio.run(run)
     print(f"Stopped, having carried {format_size(uplink.spent())}.", file=sys.stderr)
+
+
+def _listen_address(text: str) -> Address:
+    if (port := text.removeprefix(":")).isdecimal():
+        return Address("", Address.parse(f"localhost:{port}").port)
+    return Address.parse(text)
 
 
 def _allowed(texts: Sequence[str]) -> list[Address]:

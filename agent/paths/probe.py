@@ -19,6 +19,7 @@ LARGE_PING = 3 * PACKET_SIZE  # bytes: certain to need packets of the full size
 LARGE_PATIENCE = 1.5  # seconds, plus some RTTs: time for it at 64 kbit/s, with a retransmission
 RATE_TIME = 2.0  # seconds at most for the rate test
 FIRST_WINDOW = 16 * 1024  # bytes in flight; it doubles each round trip, as TCP's does
+SLOW_START = 8  # round trips in which the window grows to some megabytes
 LARGEST_PING = 16_000  # bytes: one TLS record
 CAP_SHARE = 0.02  # the most that a rate test may take of what is left of a cap
 
@@ -53,7 +54,7 @@ async def probe(route: HostRoute, token: bytes, *, timeout: float, size: int) ->
             if (allowance := route.usage().allowance) is not None:
                 size = min(size, int(allowance * CAP_SHARE))
             if size >= FIRST_WINDOW:
-                outcome.rate = await pinger.rate(size, route.rate_limit)
+                outcome.rate = await pinger.rate(size, route.rate_limit, outcome.rtt or 0)
     except (ChannelError, ProtocolError) as error:
         outcome.error = error
     finally:
@@ -78,8 +79,8 @@ class _Pinger:
             await self._acknowledgement()
         return trio.current_time() - began
 
-    async def rate(self, size: int, limit: float | None) -> float | None:
-        """Timed by the receiver's clock over the later half, when slow start matters least."""
+    async def rate(self, size: int, limit: float | None, rtt: float) -> float:
+        """Timed by the receiver's clock after TCP's slow start, or else over the later half."""
         self._sent = self._delivered = 0
         began = trio.current_time()
         arrivals: list[tuple[float, int]] = []
@@ -95,7 +96,11 @@ class _Pinger:
         with trio.move_on_after(0.01):  # for the acks that came while it was writing
             while self._unanswered:
                 arrivals.append((await self._acknowledgement(), self._delivered))
-        early = [arrival for arrival in arrivals if arrival[1] <= self._delivered / 2]
+        early = [
+            (clock, delivered)
+            for clock, delivered in arrivals
+            if delivered <= self._delivered / 2 and clock <= arrivals[0][0] + SLOW_START * rtt
+        ]
         if early and (span := arrivals[-1][0] - early[-1][0]) > 0:
             return (self._delivered - early[-1][1]) / span
         return self._delivered / (trio.current_time() - began)
