@@ -3,8 +3,10 @@
 import contextlib
 import socket
 
+from anabranch.agent.engine.knobs import K
+
 
 def tune(sock: socket.socket) -> None:
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     with contextlib.suppress(OSError, AttributeError):
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"bbr")
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, K.cc.encode())

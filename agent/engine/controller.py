@@ -136,10 +136,11 @@ class Controller:
     def _decide(self, now: float) -> None:
         ledger, rescuer, settings = self._ledger, self._rescuer, self._settings
         connected = [path for path in self.paths if path.life.connected]
+        backlog = ledger.unplaced_bytes / (sum([path.rate for path in connected]) or 1)
         for path in connected:
-            if path.life.wants_sounding(now) and path.drained() and path in self._usable:
+            if path.life.wants_sounding(now) and path.drained(now) and path in self._usable:
                 self._sound(path, now)
-            path.forecast(now)
+            path.forecast(now, backlog)
             if path.overdue > SILENT_AFTER and settings.windows:
                 path.life.silent = True
         usable = self._usable = self._tiers.usable(self.paths, ledger.unplaced_bytes, now)

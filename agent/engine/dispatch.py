@@ -12,7 +12,7 @@ from anabranch.agent.engine.ledger import Entry, Ledger
 from anabranch.agent.engine.path import MAX_BURST, Path
 from anabranch.agent.policies.auto import Auto
 from anabranch.agent.policy import Batch, ChunkTime, Context, PathView, Policy
-from anabranch.errors import PolicyError
+from anabranch.errors import ConfigError, PolicyError
 from anabranch.limits import MAX_CODED_PACKETS, PACKET_SIZE
 
 HORIZON = 0.5  # seconds of work queued on the paths beyond which batches wait, unallocated
@@ -33,6 +33,8 @@ class GuardedPolicy:
             most = policy.max_packets
             if most is not None and operator.index(most) < 1:
                 raise ValueError("max_packets must be at least 1")
+        except ConfigError:
+            raise
         except Exception as error:
             self._raised("start", error)
 

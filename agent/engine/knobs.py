@@ -2,10 +2,10 @@ import json, os, types
 
 K = types.SimpleNamespace(
     least_weight=0.005,
-    quick=0.08,
+    quick=0.04,
     slow=1.0,
     stale=1.0,
-    blend=0.0,
+    blend=0.25,
     jitter_cap=0.1,
     jitter_gain=0.06,
     gain=1.3,
@@ -17,7 +17,7 @@ K = types.SimpleNamespace(
     tol_jitter=1.0,
     margin=0.015,
     poor_margin=0.25,
-    backlog_margin=0.25,
+    backlog_margin=1.0,
     probe_gap=0.2,
     probe_packets=2,
     risk=0.0,
@@ -30,5 +30,9 @@ K = types.SimpleNamespace(
     hedge_j=0.0,
     cc="bbr",
     lowat=0,
+    grace=0.0,
+    bshare=0.5,
+    least_target=0.001,
+    fshare=0.5,
 )
 K.__dict__.update(json.loads(os.environ.get("KNOBS", "{}")))

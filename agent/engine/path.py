@@ -54,10 +54,12 @@ class Path:
         self.overdue = 0.0  # seconds by which that has passed, beyond the path's usual jitter
         self.room = 0  # bytes
         self._next_ack = 0.0
+        self._target = K.target
         self._free = 0.0  # when the ack of an empty frame written now would come
 
-    def forecast(self, now: float) -> None:
+    def forecast(self, now: float, backlog: float = 0.0) -> None:
         meter = self.meter
+        self._target = min(K.target, max(meter.rtt, backlog * K.bshare, K.least_target))
         rate = self.rate = min(meter.rate, self.limit)
         self._free = max(now, self._paced_until) + meter.rtt
         self.due, self.overdue = math.inf, 0.0
@@ -102,10 +104,10 @@ class Path:
         if self.blocked or len(self.flights) >= MAX_FLIGHTS or now < self._paced_until:
             return 0
         meter = self.meter
-        if self.life.wants_drain(now) and not self.drained():
+        if self.life.wants_drain(now) and not self.drained(now):
             return 0
         rate = max(self.rate, min(meter.usual_rate, self.limit) * K.win_slow)
-        window = K.gain * rate * (meter.rtt + K.target + K.win_jitter * meter.jitter)
+        window = K.gain * rate * (meter.rtt + self._target + K.win_jitter * meter.jitter)
         room = max(window, K.min_window * PACKET_SIZE) - self.written + self.delivered
         if room <= 0:
             return 0
@@ -157,15 +159,26 @@ class Path:
         return count
 
     def ping(self, header: Ping, padding: int, now: float) -> None:
-        self.life.pinged(now, unqueued=self.drained())
+        self.life.pinged(now, unqueued=self.drained(now))
         self._write(Run(self, None, 0, 0, padding), (header, bytes(padding)), now)
 
-    def drained(self) -> bool:
-        """Whether so little is in flight that a ping would meet no queue."""
-        return self.written - self.delivered <= self.rate * self.meter.rtt * 0.7
+    def drained(self, now: float) -> bool:
+        """Whether a ping would meet no queue: all has left, and the rest is in the air."""
+        rtt = self.meter.rtt
+        return not self.flights or (
+            self.flights[-1].promised < now + rtt
+            and self.written - self.delivered <= 0.7 * self.rate * rtt
+        )
 
     def _frame_size(self) -> int:
-        return max(int(min(self.rate * K.frame, MAX_FRAME_DATA)) // PACKET_SIZE, 1) * PACKET_SIZE
+        return (
+            max(
+                int(min(self.rate * min(K.frame, self._target * K.fshare), MAX_FRAME_DATA))
+                // PACKET_SIZE,
+                1,
+            )
+            * PACKET_SIZE
+        )
 
     def _frame_packets(self, entry: Entry) -> int:
         size = min(self._frame_size(), self.room + PACKET_SIZE) if self._windows else MAX_BURST
@@ -215,13 +228,14 @@ class Path:
 
     def _time_chunks(self, runs: list[Run], seconds_a_byte: float, now: float) -> list[ChunkTime]:
         chunks = []
-        for run in runs:
+        following = [*runs[1:], self.flights[0] if self.flights else None]
+        for run, after in zip(runs, following, strict=True):
             if run.entry is None:
                 continue
             self._chunk_size += run.size
             self._chunk_time += run.size * seconds_a_byte
             # The rest of a chunk is never written if its batch was whole without it.
-            if run.closes or run.entry.settled:
+            if run.closes or (run.entry.settled and (not after or after.entry is not run.entry)):
                 size, seconds = self._chunk_size, self._chunk_time
                 chunks.append(
                     ChunkTime(self.index, run.entry.number, size, size / PACKET_SIZE, seconds, now)

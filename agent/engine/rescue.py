@@ -79,7 +79,8 @@ class Rescuer:
         self._next_search, self._starved = now + SEARCH_EVERY, False
         # While later data waits to be sent, a late packet holds nothing up, and a copy would.
         backlog = self._ledger.unplaced_bytes / sum(path.rate for path in targets)
-        margin = K.margin + K.backlog_margin * backlog
+        fastest = max(targets, key=lambda path: path.rate)
+        margin = K.margin + (backlog if fastest.written > fastest.delivered else 0.0)
         margin += K.poor_margin * (1 - self._rescues.level()) ** 4
         slipping = [path for path in paths if path.flights and _slipping(path, margin)]
         late = {
