@@ -1,6 +1,8 @@
 """`anabranch plan`: how best to send one batch, or a stream of them, over given paths."""
 
+import sys
 from collections.abc import Callable
+from json import dumps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
@@ -106,7 +108,12 @@ def command(
     answer = plan_answer.answer(question)
     if plot:
         plan_plot.draw(question, answer, plot)
-    print(msgspec.json.encode(answer).decode() if json else plan_text.describe(question, answer))
+    if json:  # msgspec writes infinity as null, and `dumps` keeps to ASCII
+        print(dumps(msgspec.json.decode(msgspec.json.encode(answer))))
+    else:
+        encoding = sys.stdout.encoding or "utf-8"
+        words = plan_text.describe(question, answer)
+        print(words.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _parsed(flag: str, parse: Callable[[str], T], text: str) -> T:

@@ -54,6 +54,10 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def _batches(rate: float) -> str:
+    return "1 batch" if rate == 1 else f"{rate:.4g} batches"
+
+
 def _verdict(answer: Answer) -> str:
     used = sum(size > 0 for size in answer.allocation)
     batch, sizes = _count(answer.packets, "packet"), ", ".join(map(str, answer.allocation))
@@ -84,10 +88,9 @@ def _gain(answer: Answer) -> str:
 
 def _certainty(question: Question, answer: Answer) -> str:
     scope = f" of those that use every path and need {question.needed}" if question.needed else ""
-    if question.min_gain and not question.needed:
-        scope = f" by more than {_percent(question.min_gain)}"
+    margin = f" by over {_percent(question.min_gain)}" if question.min_gain and not scope else ""
     if answer.exact:
-        return f"This is exact: no allocation{scope} is faster."
+        return f"This is exact: no allocation{scope} is faster{margin}."
     return "This comes from a local search: the case is too large to prove it best."
 
 
@@ -140,13 +143,13 @@ def _stream(question: Question, stream: Stream) -> Iterator[str]:
     rate, load = 1 / question.gaps.mean, max(stream.loads)
     if not stream.stable:
         yield (
-            f"A stream of {rate:g} batches a second is unstable: at best the busiest path has a "
+            f"A stream of {_batches(rate)} a second is unstable: at best the busiest path has a "
             f"load of {_percent(load)}, so waiting times grow without bound. "
-            f"These paths keep up only below {rate / load:.4g} batches a second."
+            f"These paths keep up only below {_batches(rate / load)} a second."
         )
         return
     sizes = ", ".join(map(str, stream.allocation))
-    yield f"For a stream of {rate:g} batches a second, split each as {sizes}."
+    yield f"For a stream of {_batches(rate)} a second, split each as {sizes}."
     if stream.decay_rate == math.inf:
         yield "No batch then waits."
     elif stream.decay_rate == 0:

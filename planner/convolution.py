@@ -72,7 +72,7 @@ def _sum(atoms: Atoms, count: int, ceiling: float) -> _Lattice:
     if count == 1:
         kept = atoms.seconds <= ceiling
         seconds = atoms.seconds[kept]
-        span = max(float(np.ptp(seconds)), float(seconds.max()) * 1e-9)
+        span = max(float(np.ptp(seconds)), min(float(atoms.seconds.max()), ceiling) * 1e-9)
         return _spread(seconds, atoms.weights[kept], span / (_CELLS - 2))
     halves = [_sum(atoms, part, ceiling) for part in (count // 2, count - count // 2)]
     step = max(half.step for half in halves)

@@ -31,7 +31,7 @@ class Evaluator:
     def __init__(self, delays: Sequence[Delay], *, rough: bool = False) -> None:
         self.delays = delays
         self.rough = rough
-        self.work = 0  # values of distribution functions combined so far: a repeatable clock
+        self.work = 0  # a repeatable clock: values computed and combined, weighted by their cost
         self._law = functools.lru_cache(_CACHED_LAWS)(lambda path, size: delays[path].law(size))
 
     def mean(self, allocation: Sequence[int], needed: int) -> float:
@@ -51,7 +51,7 @@ class Evaluator:
         first, last = ends[:, needed - 1, 0].min(), ends[:, needed - 1, 1].max()
         times, weights = _grid(_edges(laws, first, last), *(_ROUGH if self.rough else _FINE))
         table = np.array([law.cdf(times) for law in laws])
-        self.work += rows.size * len(times)
+        self.work += (rows.size + sum(len(law.knots) for law in laws) // 2) * len(times)
         means: Floats = first + _survival([table[column] for column in which.T], needed) @ weights
         return means
 

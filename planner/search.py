@@ -25,7 +25,7 @@ _FEW_PATHS = 8  # up to here, every pair of paths is tried in every round
 _MOVERS = 4  # with more paths, only this many best givers and takers are paired
 # A proof visits about √K boxes along each free dimension. Beyond this many it is not begun.
 _PROVABLE = 20_000
-_PROOF_WORK = 30_000_000  # in units of `Evaluator.work`: about a third of a second
+_PROOF_WORK = 50_000_000  # of one evaluator, after which it proves no more: a second or two
 
 _Boxes = NDArray[np.int64]
 
@@ -82,12 +82,11 @@ class Search:
         if self.evaluator.rough or (1 + math.sqrt(self.packets)) ** (paths - 1) > _PROVABLE:
             return best, False
         low, high = np.full((1, paths), self.least), np.array([self._largest(best.mean)])
-        limit = self.evaluator.work + _PROOF_WORK
         while len(low):
             low, high = self._tighten(low, high)
             bounds = np.empty(len(low))
-            for part in np.array_split(np.arange(len(low)), len(low) // 256 + 1):
-                if self.evaluator.work > limit:
+            for part in np.array_split(np.arange(len(low)), len(low) // 128 + 1):
+                if self.evaluator.work > _PROOF_WORK:
                     return best, False
                 bounds[part] = self.evaluator.means(low[part], self.needed)
             whole = self._held(low) >= self.packets

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import math
 
@@ -117,6 +118,14 @@ def test_a_trace_is_met_at_a_random_moment(ask, scene, tmp_path):
     answer = ask(f"{file} --packets 30 --arrival-rate 10")
     assert answer["mean_latency"] == approx((0.03 + 0.01) / 2, rel=0.01)
     assert answer["stream"]["loads"] == approx([10 * 30 / 2000], rel=0.01)
+
+
+@pytest.mark.parametrize("flags", [[], ["--json"]])
+def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path, flags):
+    (tmp_path / "a.toml").write_text('[[links]]\nname = "日"\nrate = "1Mbit/s"', encoding="utf-8")
+    with open(tmp_path / "out", "w", encoding="ascii") as out, contextlib.redirect_stdout(out):
+        assert run(["plan", str(tmp_path / "a.toml"), "--packets", "1", *flags]) == 0
+    assert "\\u65e5" in (tmp_path / "out").read_text()
 
 
 def test_a_plot_names_every_curve(plan, tmp_path):

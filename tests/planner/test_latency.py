@@ -105,6 +105,10 @@ def test_empirical_delays_agree_with_counting_the_outcomes():
     assert mean_latency([Empirical([1, 3]), Constant(3)], (2, 1)) == approx(17 / 4, rel=1e-4)
 
 
+def test_empirical_delays_may_be_mostly_zero():
+    assert mean_latency([Empirical([0, 0, 0, 1])] * 2, (1, 1)) == approx(7 / 16, rel=1e-3)
+
+
 def test_a_mixture_keeps_one_state_for_the_whole_chunk():
     path = Mixture([Constant(1), Constant(3)], [3, 1])
     assert mean_latency([path, Constant(4)], (2, 1)) == approx(0.75 * 4 + 0.25 * 6)
