@@ -1,0 +1,207 @@
+"""Sending from a program. docs/api.md is the guide."""
+
+import contextlib
+import math
+import os
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AbstractAsyncContextManager
+from pathlib import Path
+from typing import TypedDict, Unpack
+
+import trio
+
+from anabranch.agent.chunklog import ChunkLog
+from anabranch.agent.paths import find_routes
+from anabranch.agent.policies import load_policy
+from anabranch.agent.policy import Policy
+from anabranch.agent.sender import Sender
+from anabranch.agent.settings import Settings
+from anabranch.agent.sources.backlog import MAX_PIECE
+from anabranch.agent.sources.choose import Handling, open_feeder, open_live
+from anabranch.agent.sources.datagrams import MAX_DATAGRAM
+from anabranch.agent.sources.files import FileFeeder
+from anabranch.agent.sources.live import LiveFeeder
+from anabranch.agent.sources.spool import DEFAULT_SIZE
+from anabranch.agent.status import SendStatus
+from anabranch.ticket import Ticket, find_ticket
+
+LAST_READS = 0.1  # seconds for which a source that is being stopped is read, to empty its buffer
+
+StrPath = str | os.PathLike[str]
+
+
+class Options(TypedDict, total=False):
+    """The flags of `anabranch send`, in seconds and bytes."""
+
+    to: Ticket | str | None
+    paths: Sequence[str]
+    policy: Policy | str
+    exclude: Sequence[str]
+    discover: bool
+    state: StrPath | None
+    rescue: bool
+    redundancy: float
+    connect_timeout: float | None
+    patience: float | None
+    log: StrPath | None
+    name: str | None
+    deadline: float | None
+    spool: StrPath | None
+    spool_size: int
+
+
+class Send:
+    """A running send. `open_send` makes one."""
+
+    def __init__(self, sender: Sender, feeder: FileFeeder | LiveFeeder) -> None:
+        self._sender = sender
+        self._feeder = feeder
+        self._confirmed = trio.Event()
+
+    def status(self) -> SendStatus:
+        """A snapshot. Once the send is over, it holds the final figures."""
+        return self._sender.status()
+
+    def finish(self) -> None:
+        """Stop reading a live source, so that its upload ends. Files are not affected."""
+        if isinstance(self._feeder, LiveFeeder):
+            reading = self._feeder.reading
+            reading.deadline = min(reading.deadline, trio.current_time() + LAST_READS)
+
+    async def wait(self) -> SendStatus:
+        """Wait until the receiver has confirmed everything."""
+        await self._confirmed.wait()
+        return self.status()
+
+    async def _run(self) -> None:
+        await self._sender.run()
+        self._confirmed.set()
+
+
+class Stream:
+    """A live upload that the program writes. `open_stream` makes one."""
+
+    def __init__(self, running: Send, feeder: LiveFeeder) -> None:
+        self._send = running
+        self._backlog = feeder.backlog
+        self._datagrams = feeder.label.kind == "datagrams"
+        self._writing = trio.Lock()
+
+    def status(self) -> SendStatus:
+        """A snapshot. An encoder should produce no more than its `advised_rate`."""
+        return self._send.status()
+
+    async def write(self, data: bytes | bytearray | memoryview) -> None:
+        """Send `data` at once, as one batch if it is at most 1 MiB.
+
+        It waits while the queue is full and, with a spool, until `data` is on disk. If it is
+        cancelled, each MiB of `data` has been taken whole or not at all.
+        """
+        backlog, born, data = self._backlog, trio.current_time(), bytes(data)
+        if self._datagrams and len(data) > MAX_DATAGRAM:
+            raise ValueError(f"a datagram is at most {MAX_DATAGRAM} bytes, not {len(data)}")
+        lengths = ((len(data), 0),) if self._datagrams else ()
+        async with self._writing:
+            for start in range(0, len(data) or len(lengths), MAX_PIECE):
+                await backlog.wait_for_room()
+                if backlog.closed:
+                    raise trio.ClosedResourceError("the stream has ended")
+                backlog.add(data[start : start + MAX_PIECE], born, lengths)
+        await backlog.settle()
+
+
+async def send(*sources: StrPath, **options: Unpack[Options]) -> SendStatus:
+    """Send files and folders, or one live source, and return once the receiver has it all.
+
+    Raises `ConfigError` before connecting if an argument is wrong, and `UploadError` if anything
+    was not delivered. After that or a cancellation, the same call resumes the files.
+    """
+    async with open_send(*sources, **options) as running:
+        return await running.wait()
+
+
+@contextlib.asynccontextmanager
+async def open_send(*sources: StrPath, **options: Unpack[Options]) -> AsyncIterator[Send]:
+    """As `send`, in the background of an `async with` block. Leaving the block waits for it.
+
+    If the send fails, the block is cancelled and the error is raised from it.
+    """
+    opening = open_feeder([os.fspath(source) for source in sources], _handling(options))
+    async with _running(opening, options) as running:
+        yield running
+
+
+@contextlib.asynccontextmanager
+async def open_stream(
+    *, datagrams: bool = False, **options: Unpack[Options]
+) -> AsyncIterator[Stream]:
+    """Write a live upload. With `datagrams`, each write arrives as one datagram.
+
+    Leaving the block ends the stream and waits until the receiver has confirmed it. If the send
+    fails, the block is cancelled and the error is raised from it.
+    """
+    opening = open_live("datagrams" if datagrams else "stream", _handling(options))
+    async with _running(opening, options) as running:
+        feeder = running._feeder
+        assert isinstance(feeder, LiveFeeder)
+        try:
+            yield Stream(running, feeder)
+        finally:
+            feeder.backlog.close()
+
+
+@contextlib.asynccontextmanager
+async def _running(
+    opening: AbstractAsyncContextManager[FileFeeder | LiveFeeder], options: Options
+) -> AsyncIterator[Send]:
+    if unknown := options.keys() - Options.__optional_keys__:
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    to, policy, settings = options.get("to"), options.get("policy", "auto"), _settings(options)
+    ticket = to if isinstance(to, Ticket) else find_ticket(to)
+    policy = load_policy(policy) if isinstance(policy, str) else policy
+    routes = find_routes(
+        ticket,
+        _listed(options.get("paths", ())),
+        exclude=_listed(options.get("exclude", ())),
+        discover=options.get("discover", False),
+        state=_path(options.get("state")),
+    )
+    try:
+        async with opening as feeder, contextlib.AsyncExitStack() as stack:
+            log = _path(options.get("log"))
+            on_chunk = stack.enter_context(ChunkLog(log)).record if log else None
+            running = Send(Sender(ticket, feeder, routes, policy, settings, on_chunk), feeder)
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(running._run)
+                yield running
+    except BaseExceptionGroup as group:
+        error: BaseException = group
+        while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+            error = error.exceptions[0]  # so that a plain `except` catches it
+        raise error from error.__cause__
+
+
+def _handling(options: Options) -> Handling:
+    spool, size = _path(options.get("spool")), options.get("spool_size", DEFAULT_SIZE)
+    return Handling(options.get("name"), options.get("deadline"), spool, size)
+
+
+def _settings(options: Options) -> Settings:
+    # A spool is there to outlast any outage.
+    usual = Settings(connect_timeout=math.inf, patience=math.inf)
+    usual = usual if options.get("spool") else Settings()
+    timeout, patience = options.get("connect_timeout"), options.get("patience")
+    return Settings(
+        rescue=options.get("rescue", usual.rescue),
+        redundancy=options.get("redundancy", usual.redundancy),
+        connect_timeout=usual.connect_timeout if timeout is None else timeout,
+        patience=usual.patience if patience is None else patience,
+    )
+
+
+def _listed(words: Sequence[str]) -> Sequence[str]:
+    return [words] if isinstance(words, str) else words
+
+
+def _path(path: StrPath | None) -> Path | None:
+    return Path(os.path.expanduser(path)) if path else None

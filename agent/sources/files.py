@@ -1,0 +1,187 @@
+"""The feeder of files and folders.
+
+In each epoch four tasks make a pipeline: one offers files ahead, one reads them in turn, one
+submits what those two produce, and one listens to the receiver.
+"""
+
+import contextlib
+import hashlib
+import logging
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import trio
+
+from anabranch import blocking
+from anabranch.agent.carrier import Carrier
+from anabranch.agent.sources.catalog import Catalog, Entry
+from anabranch.agent.sources.reading import Item, advance, read_file
+from anabranch.agent.status import UploadProgress
+from anabranch.errors import UploadError
+from anabranch.frames import Report
+from anabranch.limits import MAX_OPEN_UPLOADS
+from anabranch.records import Begin, Block, Offer, Withdraw
+from anabranch.text import printable
+
+MAX_LISTED = 10  # failed files that the closing error names
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(slots=True)
+class _File:
+    """What is known of a file across epochs."""
+
+    entry: Entry
+    over: bool = False
+    resumed: int = 0
+    reached: int | None = None  # the furthest offset that was resumed from or submitted
+    stored: int = 0
+
+
+@dataclass(slots=True)
+class _Upload:
+    """A file's offer in one epoch."""
+
+    file: _File
+    answered: trio.Event = field(default_factory=trio.Event)
+    report: Report | None = None
+
+
+_Work = tuple[_File, Sequence[Item]]
+
+
+class FileFeeder:
+    def __init__(self, catalog: Catalog) -> None:
+        self.routing_key = _digest("\0".join(sorted(catalog.roots)))
+        self._files = [_File(entry) for entry in catalog.entries]
+        self._total = sum(entry.size for entry in catalog.entries if not entry.problem)
+        self._name = catalog.entries[0].name if catalog.entries else ""
+        self._reached = self._resumed = self._stored = self._done = 0
+        self._failures: list[str] = []
+        for file in self._files:
+            if file.entry.problem:
+                self._fail(file, file.entry.problem)
+
+    def progress(self) -> UploadProgress:
+        return UploadProgress(
+            name=self._name,
+            total=self._total,
+            bytes=self._reached - self._resumed,
+            resumed=self._resumed,
+            stored=self._stored,
+            files=len(self._files),
+            files_done=self._done,
+        )
+
+    async def feed(self, carrier: Carrier) -> None:
+        files = [file for file in self._files if not file.over]
+        uploads: dict[int, _Upload] = {}
+        places = trio.Semaphore(MAX_OPEN_UPLOADS)
+        to_read, offered = trio.open_memory_channel[_Upload](MAX_OPEN_UPLOADS)
+        to_submit, produced = trio.open_memory_channel[_Work](1)
+
+        async def offer() -> None:
+            for number, file in enumerate(files):
+                await places.acquire()
+                entry, uploads[number] = file.entry, (upload := _Upload(file))
+                record = Offer(number, entry.name, "file", _digest(entry.path), entry.size)
+                await to_submit.send((file, [(record, b"")]))
+                await to_read.send(upload)
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(offer)
+            nursery.start_soon(self._read, offered, to_submit)
+            nursery.start_soon(self._submit, produced, carrier)
+            for _ in files:
+                await self._hear_a_verdict(carrier, uploads)
+                places.release()
+            nursery.cancel_scope.cancel()
+        if self._failures:
+            raise UploadError(self._explain_failures())
+
+    async def _read(
+        self, offered: trio.MemoryReceiveChannel[_Upload], out: trio.MemorySendChannel[_Work]
+    ) -> None:
+        async for upload in offered:
+            await upload.answered.wait()
+            assert upload.report
+            file, last = upload.file, False
+            with contextlib.closing(read_file(file.entry, upload.report)) as steps:
+                while not (last or file.over):
+                    items, last = await blocking.in_thread(advance, steps)
+                    await out.send((file, items))
+
+    async def _submit(self, produced: trio.MemoryReceiveChannel[_Work], carrier: Carrier) -> None:
+        async for file, items in produced:
+            for record, payload in items:
+                if file.over:
+                    break
+                if isinstance(record, Withdraw):
+                    self._fail(file, record.reason)
+                elif isinstance(record, Begin):
+                    self._begin(file, record.offset)
+                await carrier.submit(record, payload)
+                if isinstance(record, Block):
+                    self._reach(file, record.offset + len(payload))
+
+    async def _hear_a_verdict(self, carrier: Carrier, uploads: dict[int, _Upload]) -> None:
+        """Take reports until one upload is done or has failed."""
+        while True:
+            report = await carrier.report()
+            upload = uploads[report.upload]
+            file, upload.report = upload.file, report
+            upload.answered.set()
+            if report.state == "stored":
+                self._store(file, report.stored)
+            elif report.state != "ready":
+                break
+        del uploads[report.upload]
+        if report.state == "failed":
+            self._fail(file, report.message)
+        elif not file.over:
+            file.over = True
+            self._done += 1
+            self._store(file, file.entry.size)
+            if report.name:
+                logger.info("%s arrived as %s", printable(file.entry.name), printable(report.name))
+
+    def _begin(self, file: _File, offset: int) -> None:
+        self._name = file.entry.name
+        # What an earlier epoch of this send delivered does not count as resumed.
+        resumed = offset if file.reached is None else min(offset, file.resumed)
+        self._resumed += resumed - file.resumed
+        file.resumed = resumed
+        self._reach(file, offset)
+        self._store(file, offset)
+
+    def _reach(self, file: _File, offset: int) -> None:
+        before = file.reached or 0
+        file.reached = max(before, offset)
+        self._reached += file.reached - before
+
+    def _store(self, file: _File, offset: int) -> None:
+        self._stored += offset - file.stored
+        file.stored = offset
+
+    def _fail(self, file: _File, why: str) -> None:
+        if not file.over:
+            file.over = True
+            self._failures.append(printable(f"{file.entry.name}: {why}"))
+            if len(self._files) > 1:
+                logger.warning("%s", self._failures[-1])
+
+    def _explain_failures(self) -> str:
+        failures = self._failures
+        if len(self._files) == 1:
+            return failures[0]
+        lines = [f"{len(failures)} of {len(self._files)} files did not arrive"]
+        lines += (f"  {failure}" for failure in failures[:MAX_LISTED])
+        if len(failures) > MAX_LISTED:
+            lines.append(f"  and {len(failures) - MAX_LISTED} more")
+        return "\n".join([*lines, "Repeat the command to send only what is missing."])
+
+
+def _digest(path: str) -> bytes:
+    return hashlib.sha256(os.fsencode(path)).digest()

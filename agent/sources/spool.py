@@ -1,0 +1,239 @@
+"""A backlog on disk, which outlives the agent.
+
+A piece is sent only after it has been synced. The receiver is therefore never ahead of the spool,
+and after any crash new bytes continue the stream exactly where the surviving ones end.
+"""
+
+import bisect
+import contextlib
+import errno
+import logging
+from collections import deque
+from collections.abc import AsyncIterator, Callable
+from pathlib import Path
+
+import msgspec
+import trio
+
+from anabranch import blocking
+from anabranch.agent.sources.backlog import MAX_PIECE, Backlog, Piece
+from anabranch.agent.sources.live import Label
+from anabranch.agent.sources.spool_disk import Log, SpoolFolder
+from anabranch.errors import ConfigError, UploadError, reason
+from anabranch.text import printable
+from anabranch.units import format_size
+
+DEFAULT_SIZE = 10**9  # bytes: 26 minutes at 5 Mbit/s
+MIN_SIZE = 4 * 10**6  # bytes: room for a log that cannot be removed yet and for the largest piece
+MAX_LOG = 16 * 1024 * 1024  # bytes: a start reads the last log whole
+LOGS = 16  # in a small spool, so that space comes back in small steps
+STAGING = 16 * 1024 * 1024  # bytes that wait in memory while the disk stalls, as flash does
+RETRY = 1.0  # seconds between tries at a full disk
+
+logger = logging.getLogger(__name__)
+
+
+class Spool(Backlog):
+    def __init__(
+        self, folder: SpoolFolder, label: Label, limit: int, logs: list[Log], stored: int, end: int
+    ) -> None:
+        super().__init__(stored, end)
+        self.label = label
+        self._folder = folder
+        self._limit = limit
+        self._log_size = min(MAX_LOG, limit // LOGS)
+        self._logs = logs
+        self._on_disk = sum(log.size for log in logs)
+        self._staged: list[Piece] = []
+        self._staged_cost = 0
+        self._inherited = self._synced = end
+        self._noted = stored  # what the manifest says
+        self._cursor = (0, 0)  # a log's start, and a position in it
+        self._taken = stored
+        self._read_ahead: deque[Piece] = deque()
+        self._for_work = trio.lowlevel.ParkingLot()
+        self._disk_full = False
+
+    @property
+    def full(self) -> bool:
+        room = self._limit - self._on_disk - MAX_PIECE
+        return self._staged_cost >= min(room, STAGING)
+
+    @property
+    def queued(self) -> int:
+        return self.end - max(self._taken, self.stored)
+
+    def release(self, offset: int) -> None:
+        self.stored = max(self.stored, offset)
+        self._for_work.unpark()
+
+    def rewind(self) -> None:
+        self._cursor, self._taken = (0, 0), self.stored
+        self._read_ahead.clear()
+
+    def close(self) -> None:
+        if self.end > (self._staged[-1].end if self._staged else self._synced):
+            self._keep(Piece(self.end, b"", None))  # a last gap moves the end too
+        super().close()
+
+    async def take(self) -> Piece | None:
+        while True:
+            while self._read_ahead:
+                piece = self._read_ahead.popleft()
+                if not piece.below(self.stored):
+                    self._taken = piece.end
+                    if piece.offset < self._inherited:  # born on another run's clock
+                        piece = msgspec.structs.replace(piece, born=None)
+                    return piece.since(self.stored)
+            if unread := self._unread():
+                await self._read(*unread)
+            elif self.closed and not self._staged:
+                return None
+            else:
+                await self._for_pieces.park()
+
+    async def settle(self) -> None:
+        while self._staged:
+            await self._for_room.park()
+
+    async def keep(self) -> None:
+        """Write what is added and remove what is stored, until cancelled."""
+        while True:
+            while not (self._staged or self.stored > self._noted):
+                await self._for_work.park()
+            try:
+                await self._remove_stored()
+                await self.write_staged()
+                await self._note_stored()
+            except OSError as error:
+                await self._bear(error)
+
+    async def write_staged(self) -> None:
+        """Write one log's share of what waits. Whatever came during a sync shares the next."""
+        if not self._staged:
+            return
+        logs, first = self._logs, self._staged[0]
+        if not logs or (logs[-1].size >= self._log_size and first.offset > logs[-1].start):
+            logs.append(Log(first.offset, 0))
+        log, count, cost = logs[-1], 0, 0
+        while count < len(self._staged) and (not count or log.size + cost < self._log_size):
+            cost += self._staged[count].cost
+            count += 1
+        logs[-1] = await blocking.in_thread(self._folder.append, log, self._staged[:count])
+        self._on_disk += logs[-1].size - log.size
+        self._synced = self._staged[count - 1].end
+        del self._staged[:count]
+        self._staged_cost -= cost
+        self._disk_full = False
+        self._for_pieces.unpark_all()
+        self._for_room.unpark_all()
+
+    async def leave(self, delivered: bool) -> None:
+        """Empty the folder, or else put on disk what is still in memory."""
+        try:
+            if delivered or not self.end:
+                await blocking.in_thread(self._folder.clear, self.label, self.end)
+                return
+            while self._staged:
+                await self.write_staged()
+            await self._note_stored()
+        except OSError as error:
+            logger.error("%s", self._cannot("write to", error))
+
+    def _keep(self, piece: Piece) -> None:
+        self._staged.append(piece)
+        self._staged_cost += piece.cost
+        self._for_work.unpark()
+
+    def _unread(self) -> tuple[Log, int] | None:
+        start, position = self._cursor
+        index = bisect.bisect_left(self._logs, max(start, self.stored + 1), key=_start)
+        for log in self._logs[max(0, index - 1) : index + 2]:
+            if log.start >= start and log.size > (at := position if log.start == start else 0):
+                return log, at
+        return None
+
+    async def _read(self, log: Log, position: int) -> None:
+        try:
+            pieces, position = await blocking.in_thread(self._folder.read, log, position)
+        except OSError as error:
+            raise UploadError(self._cannot("read", error)) from None
+        if not pieces:
+            if log.start >= self._logs[0].start:  # otherwise it was stored and removed meanwhile
+                lost = format_size(log.size - position)
+                logger.error("the spool is damaged: skipping %s after byte %d", lost, self._taken)
+            position = log.size
+        self._cursor = log.start, position
+        self._read_ahead += pieces
+
+    async def _remove_stored(self) -> None:
+        """The last log with anything in it stays, because it tells where the stream ends."""
+        count = bisect.bisect_right(self._logs, self.stored, key=_start) - 1
+        if count > 0 and not self._logs[count].size:
+            count -= 1
+        if count > 0:
+            spent, self._logs[:count] = self._logs[:count], []
+            self._on_disk -= sum(log.size for log in spent)
+            await blocking.in_thread(self._folder.remove, spent)
+            self._for_room.unpark_all()
+
+    async def _note_stored(self) -> None:
+        if (stored := self.stored) > self._noted:
+            await self._remove_stored()
+            await blocking.in_thread(self._folder.write_manifest, self.label, stored)
+            self._noted = stored
+
+    async def _bear(self, error: OSError) -> None:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise UploadError(f"{self._cannot('write to', error)}; mend that and repeat") from None
+        if not self._disk_full:
+            logger.warning("%s; waiting for room", self._cannot("write to", error))
+        self._disk_full = True
+        await trio.sleep(RETRY)
+        # The disk may have less room than one log, and then the last one has to go too.
+        logs, end = self._logs, self._synced
+        if logs and self.stored >= end > logs[0].start and self._staged:
+            with contextlib.suppress(OSError):
+                end = self._staged[0].offset
+                self._logs = [await blocking.in_thread(self._folder.replace, logs, end)]
+                self._on_disk = 0
+
+    def _cannot(self, verb: str, error: OSError) -> str:
+        return printable(f"cannot {verb} the spool {self._folder.path}: {reason(error)}")
+
+
+@contextlib.asynccontextmanager
+async def open_spool(
+    path: Path, limit: int, label_for: Callable[[Label | None], Label]
+) -> AsyncIterator[Spool]:
+    """Lock a spool and take up the stream in it. `label_for` is shown that stream's label."""
+    if limit < MIN_SIZE:
+        raise ConfigError(f"a spool needs at least {format_size(MIN_SIZE)}: raise --spool-size")
+    folder = SpoolFolder(path)
+
+    def recover() -> Spool:
+        try:
+            folder.lock()
+            found = folder.read_manifest()
+            label = label_for(found.label if found else None)
+            stored = found.stored if found else 0
+            logs, end = folder.recover()
+            folder.write_manifest(label, stored)
+        except OSError as error:
+            raise ConfigError(
+                f"cannot use {path} as a spool: {reason(error)}; choose a writable folder"
+            ) from None
+        return Spool(folder, label, limit, logs, stored, max(stored, end))
+
+    try:
+        spool = await blocking.in_thread(recover)
+        if spool.end:
+            name, size = printable(spool.label.name), format_size(spool.queued)
+            logger.info("continuing %s, of which the spool holds %s", name, size)
+        yield spool
+    finally:
+        folder.unlock()
+
+
+def _start(log: Log) -> int:
+    return log.start

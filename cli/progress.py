@@ -1,0 +1,174 @@
+"""Shows a send: redrawn in place on a terminal, as plain lines elsewhere, and summed up at last."""
+
+import contextlib
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+import trio
+
+from anabranch.agent.status import PathStatus, SendStatus
+from anabranch.text import printable
+from anabranch.units import format_duration, format_rate, format_size
+
+if TYPE_CHECKING:
+    from rich.text import Text
+
+REDRAW = 0.25  # seconds between pictures on a terminal; the first waits too, so dialling goes first
+PLAIN_INTERVAL = 5.0  # seconds between lines anywhere else
+NOTABLE_DELAY = 0.5  # seconds of queue: more than a key frame causes
+BAR = 10  # columns of a path's share
+MAX_NAME = 24  # columns of a path's name
+
+_COLOURS = {"up": "green", "degraded": "yellow", "silent": "red", "down": "red", "capped": "red"}
+
+
+async def show_progress(status: Callable[[], SendStatus]) -> None:
+    """Keep standard error up to date until cancelled."""
+    if sys.stderr.isatty() and os.environ.get("TERM") != "dumb":
+        await _redraw(status)
+    while True:
+        await trio.sleep(PLAIN_INTERVAL)
+        with contextlib.suppress(OSError):  # a log that has gone away must not stop the upload
+            print(plain_line(status()), file=sys.stderr, flush=True)
+
+
+def render(status: SendStatus, width: int = 80) -> "Text":
+    """The picture: the upload, its figures, and a line a path."""
+    from rich.text import Text
+
+    name, amount = Text(printable(status.progress.name), "bold"), _amount(status)
+    name.truncate(max(10, width - len(amount) - 2), overflow="ellipsis")
+    lines = [Text.assemble(name, "  ", amount)]
+    if total := status.progress.total:
+        lines.append(Text.assemble(*_bar(status.progress.stored / total, min(width, 78))))
+    lines.append(Text(", ".join(_figures(status))))
+    column = min(MAX_NAME, max((len(printable(path.name)) for path in status.paths), default=0))
+    for path in status.paths:
+        name = Text(printable(path.name))
+        name.truncate(column, overflow="ellipsis", pad=True)
+        state = f"  {path.state:<10}", _COLOURS.get(path.state, "dim")
+        lines.append(Text.assemble(name, state, *_path_cells(path)))
+    for line in lines:
+        line.truncate(width, overflow="ellipsis")
+    return Text("\n").join(lines)
+
+
+def plain_line(status: SendStatus) -> str:
+    paths = [
+        f"{path.name} {path.state} " + (f"({path.error})" if path.error else format_rate(path.rate))
+        for path in status.paths
+    ]
+    head = f"{status.progress.name}: {', '.join([_amount(status), *_figures(status)])}"
+    return printable("; ".join([head, *paths]))
+
+
+def summary(status: SendStatus) -> str:
+    """What a send came to, in a few lines."""
+    progress, latency = status.progress, status.latency
+    lines = [f"{_outcome(status)}, {format_size(status.wire_bytes)} on the wire"]
+    if progress.resumed:
+        lines.append(f"  the receiver already had {format_size(progress.resumed)}")
+    if progress.total is None and status.bytes:
+        shown = (f"{q} {format_duration(getattr(latency, q))}" for q in ("p50", "p95", "p99"))
+        lines.append(f"  latency {', '.join(shown)}")
+    if progress.missing or progress.dropped:
+        dropped = f"; the agent dropped {progress.dropped}" if progress.dropped else ""
+        lines.append(f"  the receiver reports {progress.missing} bytes missing{dropped}")
+    column = max((len(path.name) for path in status.paths), default=0)
+    for path in status.paths:
+        share = path.bytes / (status.wire_bytes or 1)
+        line = f"  {path.name:<{column}} {format_size(path.bytes):>8} {share:4.0%}  {path.error}"
+        lines.append(line.rstrip())
+    return "\n".join(map(printable, lines))
+
+
+def _outcome(status: SendStatus) -> str:
+    progress = status.progress
+    if progress.files_done < progress.files:
+        return f"{progress.name}: stopped with {_amount(status)}"
+    what = progress.name if progress.files == 1 else f"{progress.files} files"
+    outcome = f"sent {what}: {format_size(status.bytes)} in {format_duration(status.seconds)}"
+    if status.bytes and status.seconds:
+        outcome += f" ({format_rate(status.bytes / status.seconds)})"
+    return outcome
+
+
+def _amount(status: SendStatus) -> str:
+    progress = status.progress
+    if progress.total is None:
+        return f"{format_size(progress.stored)} stored in {format_duration(status.seconds)}"
+    share = progress.stored / progress.total if progress.total else 1.0
+    amount = (
+        f"{format_size(progress.stored)} of {format_size(progress.total)} ({int(share * 100)}%)"
+    )
+    if progress.files > 1:
+        amount += f", {progress.files_done} of {progress.files} files"
+    return amount
+
+
+def _figures(status: SendStatus) -> Iterator[str]:
+    progress, rate = status.progress, sum(path.rate for path in status.paths)
+    yield format_rate(rate)
+    if progress.total is not None:
+        if rate > 1000 and progress.bytes and (left := progress.total - progress.stored) > 0:
+            yield f"about {format_duration(max(1, round(left / rate)))} left"
+        return
+    yield f"latency {format_duration(status.recent_latency)}"
+    yield f"advised {format_rate(status.advised_rate)}"
+    if status.queue_delay >= NOTABLE_DELAY:
+        yield f"{format_duration(status.queue_delay)} behind"
+    for word in ("queued", "dropped", "missing"):
+        if size := getattr(progress, word):
+            yield f"{format_size(size)} {word}"
+
+
+def _path_cells(path: PathStatus) -> list[tuple[str, str]]:
+    if path.error:
+        return [(" " + printable(path.error), "dim")]
+    rtt = f"{path.rtt * 1000:.0f} ms" if path.rtt else ""
+    rest = f" {rtt:>7} {format_size(path.bytes):>8}"
+    if path.allowance is not None:
+        rest += f", {format_size(path.allowance)} left"
+    return [(f"{format_rate(path.rate):>12} ", ""), *_bar(path.share, BAR), (rest, "")]
+
+
+def _bar(share: float, width: int) -> list[tuple[str, str]]:
+    full, empty = "━─" if (sys.stderr.encoding or "").lower().startswith("utf") else "#-"
+    filled = round(min(share, 1) * width)
+    return [(full * filled, "cyan"), (empty * (width - filled), "dim")]
+
+
+async def _redraw(status: Callable[[], SendStatus]) -> None:
+    await trio.sleep(REDRAW)
+    await trio.to_thread.run_sync(importlib.import_module, "rich.live")  # too slow for the loop
+    from rich.console import Console
+    from rich.live import Live
+
+    console = Console(stderr=True, highlight=False)
+    live = Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False)
+    terminal = sys.stderr
+    with contextlib.suppress(OSError), live, _logging_above(terminal):
+        while True:
+            live.update(render(status(), console.width), refresh=True)
+            await trio.sleep(REDRAW)
+
+
+@contextlib.contextmanager
+def _logging_above(terminal: object) -> Iterator[None]:
+    """Send the log through the stand-in for standard error that keeps the picture whole."""
+    handlers = [
+        handler
+        for handler in logging.getLogger().handlers
+        if isinstance(handler, logging.StreamHandler) and handler.stream is terminal
+    ]
+    for handler in handlers:
+        handler.setStream(sys.stderr)
+    try:
+        yield
+    finally:
+        for handler in handlers:
+            handler.setStream(terminal)
