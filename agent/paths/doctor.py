@@ -19,7 +19,7 @@ from anabranch.agent.paths.spec import PathSpec, parse_paths
 from anabranch.ticket import Ticket
 
 MTUS = (1400, 1280, 1000, 576)  # bytes: a tunnel's, IPv6's least, a radio's, and IPv4's least
-MTU_PATIENCE = 2.0  # seconds, plus some RTTs, for each step of a probe with smaller packets
+MTU_GRACE = 0.7  # seconds, plus some RTTs, for the other sizes once one has worked
 PROBE_COST = 48 * 1024  # bytes of a cap below which a send would not dial either
 
 
@@ -87,22 +87,29 @@ class _Case:
         outcome = self.outcome = await probe(
             route, self._host.ticket.token, timeout=timeout, size=size
         )
-        stalled = route.stage is Stage.HANDSHAKE and not (outcome.large or outcome.error)
-        if stalled and (mtu := await self._largest_mtu(MTU_PATIENCE + 6 * (outcome.rtt or 0))):
-            self._diagnosis = small_mtu(route, mtu)
+        if route.stage is Stage.HANDSHAKE and not (outcome.large or outcome.error):
+            working = await self._try_packet_sizes(timeout)
+            if route.spec.mtu in working:  # it was a passing stall
+                self.outcome = working[route.spec.mtu]
+            elif working:
+                self._diagnosis = small_mtu(route, max(filter(None, working)))
 
-    async def _largest_mtu(self, timeout: float) -> int | None:
-        working = []
+    async def _try_packet_sizes(self, timeout: float) -> dict[int | None, Outcome]:
+        """Probe at once with each of `MTUS` and, as a control, with the path's own."""
+        spec, working = self._route.spec, {}
 
-        async def attempt(mtu: int) -> None:
-            self._routes.append(route := HostRoute(replace(self._route.spec, mtu=mtu), self._host))
-            if (await probe(route, self._host.ticket.token, timeout=timeout, size=0)).large:
-                working.append(mtu)
+        async def attempt(mtu: int | None) -> None:
+            self._routes.append(route := HostRoute(replace(spec, mtu=mtu), self._host))
+            outcome = await probe(route, self._host.ticket.token, timeout=timeout, size=0)
+            if outcome.large:
+                working[mtu] = outcome
+                grace = trio.current_time() + MTU_GRACE + 4 * (outcome.rtt or 0)
+                nursery.cancel_scope.deadline = min(nursery.cancel_scope.deadline, grace)
 
         async with trio.open_nursery() as nursery:
-            for mtu in MTUS:
+            for mtu in {spec.mtu, *MTUS}:
                 nursery.start_soon(attempt, mtu)
-        return max(working, default=None)
+        return working
 
     def finding(self, others_work: bool) -> Finding:
         route, outcome = self._route, self.outcome
