@@ -40,7 +40,7 @@ def table(found: Simulation) -> list[list[str]]:
 
     def cells(times: Latency, margins: Latency | None, *keys: str) -> list[str]:
         return [
-            _figure(getattr(times, key) * scale, margins and getattr(margins, key) * scale)
+            _figure(getattr(times, key) * scale, getattr(margins, key) * scale if margins else None)
             for key in keys
         ]
 

@@ -8,16 +8,26 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from anabranch.emulator.config import Scene, load_scene
+    from anabranch.emulator.conformance import check_policy
     from anabranch.emulator.relays import open_emulator
     from anabranch.emulator.results import PolicyResult, Simulation
     from anabranch.emulator.simulator import simulate
 
-__all__ = ["PolicyResult", "Scene", "Simulation", "load_scene", "open_emulator", "simulate"]
+__all__ = [
+    "PolicyResult",
+    "Scene",
+    "Simulation",
+    "check_policy",
+    "load_scene",
+    "open_emulator",
+    "simulate",
+]
 
 _HOMES = {
     "PolicyResult": "results",
     "Scene": "config",
     "Simulation": "results",
+    "check_policy": "conformance",
     "load_scene": "config",
     "open_emulator": "relays",
     "simulate": "simulator",

@@ -30,7 +30,7 @@ def read_frames(file: str) -> list[tuple[float, int]]:
         if not cells or cells[0].startswith(("%", "#")):
             continue
         try:
-            if not frames and not any(_value(cell) is not None for cell in cells[:1] + cells[-1:]):
+            if not frames and _is_heading(cells):
                 columns = _named(cells) or columns
                 continue
             columns = columns or _unnamed(cells)
@@ -56,6 +56,11 @@ def _cells(line: str) -> list[str]:
 
 def _value(cell: str) -> float | None:
     return number(cell.replace(",", "."))
+
+
+def _is_heading(cells: list[str]) -> bool:
+    numbers = [_value(cell) is not None for cell in cells]
+    return not numbers[0] and sum(numbers) < 2
 
 
 def _named(headings: list[str]) -> _Columns | None:

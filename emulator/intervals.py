@@ -14,6 +14,12 @@ from anabranch.emulator.replication import Floats
 
 MOST_GROUPS = 30  # more replications are left out in groups, which keeps the cost linear
 
+Statistic = Callable[[Floats], Any]
+
+
+def p99(times: Floats) -> float:
+    return float(np.quantile(times, 0.99))
+
 
 def jackknife(statistic: Callable[[list[int]], Floats | float], count: int) -> Floats | None:
     """The interval's half-width, for a `statistic` of some of `count` replications, by number."""
@@ -41,7 +47,7 @@ def summarise(samples: Sequence[Floats]) -> tuple[Latency, Latency | None]:
 
 
 def ratio(
-    ours: Sequence[Floats], theirs: Sequence[Floats], figure: Callable[[Floats], Any] = np.mean
+    ours: Sequence[Floats], theirs: Sequence[Floats], figure: Statistic = np.mean
 ) -> tuple[float, float | None]:
     """Our `figure` over theirs, and its half-width. Luck that both met mostly cancels."""
 

@@ -2,14 +2,14 @@
 
 import os
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from msgspec.structs import replace
 
 from anabranch.agent.settings import Settings
-from anabranch.config import Duration, Rate
+from anabranch.config import Duration, Rate, convert
 from anabranch.emulator.config import Scene, find_scene, load_scene
 from anabranch.emulator.intervals import summarise
 from anabranch.emulator.link import Link
@@ -37,8 +37,8 @@ PURE = Settings(rescue=False, windows=False)
 # A scene with no workload gets this much video, at this share of its links' mean rate.
 DEFAULT_DURATION, DEFAULT_LOAD, DEFAULT_MOST_RATE = Duration(30.0), 0.5, 50e6 / 8
 
-#: A scene, a config file, or the name of a shipped config.
-SceneLike = Scene | str | os.PathLike[str]
+#: A scene, a config file, the name of a shipped config, or a config's tables as a dictionary.
+SceneLike = Scene | str | os.PathLike[str] | Mapping[str, object]
 
 
 def simulate(
@@ -89,7 +89,9 @@ def prepare_scene(
 ) -> Scene:
     """The scene, loaded, with a workload that lasts `duration` if that is given."""
     folder = traces or Path()
-    if not isinstance(scene, Scene):
+    if isinstance(scene, Mapping):
+        scene = convert(scene, Scene, origin="the scene")
+    elif not isinstance(scene, Scene):
         folder = traces or find_scene(scene).parent
         scene = load_scene(scene, traces=traces)
     workload = scene.workload

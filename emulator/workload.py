@@ -140,7 +140,7 @@ class Frames(Section, frozen=True, kw_only=True, tag_field="kind", tag="frames")
     scale: float = 1.0  # multiplies every size
 
     def __post_init__(self) -> None:
-        if self.duration == 0:
+        if self.duration is not None and not self.duration:
             raise ValueError("the duration must be above 0")
         if not 0 < self.scale <= 1000:
             raise ValueError("scale must be above 0 and at most 1000")

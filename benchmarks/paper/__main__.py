@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.paper import intermittent, rigid
+from benchmarks.paper import intermittent, rigid, streams
 from benchmarks.paper.canvas import Drawing
 
 FIGURES: dict[int, Drawing] = {
@@ -13,6 +13,8 @@ FIGURES: dict[int, Drawing] = {
     5: intermittent.figure_5,
     6: rigid.figure_6,
     7: rigid.figure_7,
+    10: streams.figure_10,
+    11: streams.figure_11,
 }
 
 

@@ -7,14 +7,12 @@ mean and its lowest p99 are chosen apart, after the fact. The exit status is 1 i
 
 import argparse
 import sys
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from anabranch.emulator import PolicyResult, simulate
-from anabranch.emulator.intervals import ratio
-from anabranch.emulator.replication import Floats
+from anabranch.emulator.intervals import Statistic, p99, ratio
 from anabranch.emulator.workers import cores
 
 CONFIGS = ("paper-low-stress", "paper-high-stress", "paper-iid", "paper-markov")
@@ -22,10 +20,7 @@ STEPS = (0.001, 0.004, 0.016, 0.064, 0.25, 1.0)
 ESTIMATORS = ("bayes", "oracle")
 WARM_UP = 10.0  # seconds: a small step takes hundreds of batches to leave the equal split
 MOST_OVER_LIMIT = 1.3
-FIGURES: dict[str, Callable[[Floats], float]] = {
-    "mean": lambda times: float(times.mean()),
-    "p99": lambda times: float(np.quantile(times, 0.99)),
-}
+FIGURES: dict[str, Statistic] = {"mean": np.mean, "p99": p99}
 
 
 def _adaptive(estimator: str, step: float) -> str:
