@@ -109,7 +109,7 @@ class HostRoute:
         raise DialError(f"cannot resolve {name.host}: {resolver.error(name.host)}", Stage.RESOLVE)
 
     async def _ask_directly(self, host: str, answered: trio.CancelScope) -> None:
-        if interface := self.interface:
+        if (interface := self.interface) and not interface.loopback:
             from anabranch.agent.paths import direct_dns
 
             if found := await direct_dns.ask(host, interface, self._meter):
