@@ -14,7 +14,7 @@ REDIAL_AFTER = 0.6  # seconds overdue; most cellular stalls end sooner by themse
 GIVE_UP_AFTER = 60.0  # seconds of silence before a connection is closed with no other in its place
 QUICKEST_DIALS = 0.3  # seconds between dials as an outage begins
 SLOWEST_DIALS = 1.5  # and later on: a path that returns is still found within two seconds
-SOUND_EVERY = 2.0  # seconds between pings that meet no queue, and so show the least delay
+SOUND_EVERY = 0.5  # seconds between pings that meet no queue, and so show the least delay
 DRAIN_AFTER = 9.0  # seconds without one, after which a path is paused until its queue is empty
 
 

@@ -16,6 +16,7 @@ from anabranch.agent.engine.knobs import K
 FIRST_RATE = 250_000.0  # bytes a second assumed of a new path: a middling cellular uplink
 LEAST_RATE = 500.0  # bytes a second; keeps every prediction finite
 LEAST_SERVICE = 1e-6  # seconds: the resolution of the receiver's clock
+LAG_CAP = 0.1  # seconds; anything later is a stall, not the path's usual lateness
 FLOOR_MEMORY = 10.0  # seconds; a least delay is kept one to two of these, as routes do change
 
 
@@ -64,12 +65,14 @@ class Meter:
     def __init__(self, *, steady_route: bool) -> None:
         self.rate = FIRST_RATE
         self.usual_rate = FIRST_RATE  # the same over a longer time
-        self.rtt = 0.0
+        self.rtt = 0.0  # the least
+        self.usual_rtt = 0.0  # the mean, without any queue of our own
+        self._lag = self._lag_back = 0.0  # by how much each way is usually slower than its least
         self.jitter = 0.0  # seconds by which acks have lately missed their predicted time
         self._quick = _Rate(K.quick, K.stale)
         self._slow = _Rate(K.slow, K.stale * 4)
         self._period = math.inf if steady_route else FLOOR_MEMORY
-        self._rtt = self._transit = _Least(0.0, 0.0, self._period)
+        self._rtt = self._transit = self._return = _Least(0.0, 0.0, self._period)
         self._arrival = self._sampled = -math.inf
 
     @property
@@ -79,7 +82,8 @@ class Meter:
 
     def restart(self, sent: float, arrival: float, now: float) -> None:
         """Begin on a new connection, from the times of its first exchange."""
-        self.rtt = now - sent
+        self.rtt = self.usual_rtt = now - sent
+        self._return = _Least(now - arrival, now, self._period)
         self._rtt = _Least(self.rtt, now, self._period)
         self._transit = _Least(arrival - sent, now, self._period)
         self._arrival = self._sampled = arrival
@@ -90,10 +94,20 @@ class Meter:
         """Take an ack, and return how long the link worked on the frames that it covers."""
         self._rtt.add(now - last_sent, now)
         self._transit.add(arrival - last_sent, now)
+        self._return.add(now - arrival, now)
         self.rtt = self._rtt.value
-        began = max(self._arrival, first_sent + self._transit.value)
-        self._arrival = arrival
+        self._lag_back += (min(now - arrival - self._return.value, LAG_CAP) - self._lag_back) * K.back_gain
+        self.usual_rtt = self.rtt + self._lag + self._lag_back
+        earliest = first_sent + self._transit.value
+        previous, self._arrival = self._arrival, arrival
+        # However late the path usually is, half of the time seen is put down to the frames.
+        began = max(previous, min(earliest + self._lag, (earliest + arrival) / 2))
         return max(arrival - began, LEAST_SERVICE)
+
+    def sounded(self, sent: float) -> None:
+        """The latest arrival was an empty frame that met none of our own on the way."""
+        late = min(self._arrival - sent - self._transit.value, 2 * self._lag + K.lag_step, LAG_CAP)
+        self._lag += (late - self._lag) * K.lag_gain
 
     def carried(self, size: int, seconds: float) -> None:
         """The link spent `seconds` on `size` bytes, ending at the latest arrival."""

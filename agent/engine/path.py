@@ -46,6 +46,7 @@ class Path:
         self.limit = rate_limit or math.inf
         self._paced_until = -math.inf
         self._frames_acked = 0
+        self._sounding: Run | None = None  # the latest ping that met no queue
         self._chunk_size = 0
         self._chunk_time = 0.0
         # The forecast, as of the latest call of `forecast`:
@@ -59,13 +60,13 @@ class Path:
 
     def forecast(self, now: float, backlog: float = 0.0) -> None:
         meter = self.meter
-        self._target = min(K.target, max(meter.rtt, backlog * K.bshare, K.least_target))
+        self._target = min(K.target, max(meter.usual_rtt, backlog * K.bshare, K.least_target))
         rate = self.rate = min(meter.rate, self.limit)
-        self._free = max(now, self._paced_until) + meter.rtt
+        self._free = max(now, self._paced_until) + meter.usual_rtt
         self.due, self.overdue = math.inf, 0.0
         if self.flights:
             head = self.flights[0]
-            expected = max(head.sent + meter.rtt, self.life.heard) + head.size / rate
+            expected = max(head.sent + meter.usual_rtt, self.life.heard) + head.size / rate
             self.due = expected + K.tolerance + K.tol_jitter * meter.jitter
             self.overdue = max(now - self.due, 0.0)
             self._next_ack = max(expected, now + self.overdue * K.stall)
@@ -76,12 +77,12 @@ class Path:
         """When the ack of a run in flight is expected now."""
         return max(
             self._next_ack + (run.end - self.flights[0].end) / self.rate,
-            run.sent + self.meter.rtt + run.size / self.rate,
+            run.sent + self.meter.usual_rtt + run.size / self.rate,
         )
 
     def arrival(self, size: int) -> float:
         """When `size` bytes that jumped the queue would have arrived."""
-        return self._free - self.meter.rtt / 2 + size / self.rate
+        return self._free - self.meter.usual_rtt / 2 + size / self.rate
 
     def view(self, now: float) -> PathView:
         return PathView(
@@ -107,7 +108,7 @@ class Path:
         if self.life.wants_drain(now) and not self.drained(now):
             return 0
         rate = max(self.rate, min(meter.usual_rate, self.limit) * K.win_slow)
-        window = K.gain * rate * (meter.rtt + self._target + K.win_jitter * meter.jitter)
+        window = K.gain * rate * (meter.usual_rtt + self._target + K.win_jitter * meter.jitter)
         room = max(window, K.min_window * PACKET_SIZE) - self.written + self.delivered
         if room <= 0:
             return 0
@@ -159,12 +160,15 @@ class Path:
         return count
 
     def ping(self, header: Ping, padding: int, now: float) -> None:
-        self.life.pinged(now, unqueued=self.drained(now))
-        self._write(Run(self, None, 0, 0, padding), (header, bytes(padding)), now)
+        run, unqueued = Run(self, None, 0, 0, padding), self.drained(now)
+        if unqueued:
+            self._sounding = run
+        self.life.pinged(now, unqueued=unqueued)
+        self._write(run, (header, bytes(padding)), now)
 
     def drained(self, now: float) -> bool:
         """Whether a ping would meet no queue: all has left, and the rest is in the air."""
-        rtt = self.meter.rtt
+        rtt = self.meter.usual_rtt
         return not self.flights or (
             self.flights[-1].promised < now + rtt
             and self.written - self.delivered <= 0.7 * self.rate * rtt
@@ -220,6 +224,8 @@ class Path:
         meter = self.meter
         seconds = meter.service(runs[0].sent, runs[-1].sent, arrival, now)
         self.life.acked(runs[-1].sent, now)
+        if runs[-1] is self._sounding:
+            meter.sounded(runs[-1].sent)
         if not size:
             return runs, []
         meter.missed(seconds - size / meter.rate)
