@@ -6,7 +6,7 @@ import os
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
-from typing import TypedDict, Unpack
+from typing import Literal, TypedDict, Unpack
 
 import trio
 
@@ -23,6 +23,7 @@ from anabranch.agent.sources.files import FileFeeder
 from anabranch.agent.sources.live import LiveFeeder
 from anabranch.agent.sources.spool import DEFAULT_SIZE
 from anabranch.agent.status import SendStatus
+from anabranch.errors import ConfigError
 from anabranch.ticket import Ticket, find_ticket
 
 LAST_READS = 0.1  # seconds for which a source that is being stopped is read, to empty its buffer
@@ -164,11 +165,11 @@ async def _running(
         _listed(options.get("paths", ())),
         exclude=_listed(options.get("exclude", ())),
         discover=options.get("discover", False),
-        state=_path(options.get("state")),
+        state=_path(options, "state"),
     )
     try:
         async with opening as feeder, contextlib.AsyncExitStack() as stack:
-            log = _path(options.get("log"))
+            log = _path(options, "log")
             on_chunk = stack.enter_context(ChunkLog(log)).record if log else None
             running = Send(Sender(ticket, feeder, routes, policy, settings, on_chunk), feeder)
             async with trio.open_nursery() as nursery:
@@ -182,7 +183,7 @@ async def _running(
 
 
 def _handling(options: Options) -> Handling:
-    spool, size = _path(options.get("spool")), options.get("spool_size", DEFAULT_SIZE)
+    spool, size = _path(options, "spool"), options.get("spool_size", DEFAULT_SIZE)
     return Handling(options.get("name"), options.get("deadline"), spool, size)
 
 
@@ -203,5 +204,8 @@ def _listed(words: Sequence[str]) -> Sequence[str]:
     return [words] if isinstance(words, str) else words
 
 
-def _path(path: StrPath | None) -> Path | None:
-    return Path(os.path.expanduser(path)) if path else None
+def _path(options: Options, key: Literal["spool", "state", "log"]) -> Path | None:
+    path = options.get(key)
+    if path == "":  # an unset variable in a script must not quietly turn the spool off
+        raise ConfigError(f"--{key} is empty: name a path, or leave it out")
+    return None if path is None else Path(os.path.expanduser(path))

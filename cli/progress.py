@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 REDRAW = 0.25  # seconds between pictures on a terminal; the first waits too, so dialling goes first
 PLAIN_INTERVAL = 5.0  # seconds between lines anywhere else
 NOTABLE_DELAY = 0.5  # seconds of queue: more than a key frame causes
+FILE_COST = 500  # bytes on the wire to offer, begin and end a file, with their acks
 BAR = 10  # columns of a path's share
 MAX_NAME = 24  # columns of a path's name
 
@@ -89,7 +90,7 @@ def summary(status: SendStatus) -> str:
 def _outcome(status: SendStatus) -> str:
     progress = status.progress
     if progress.files_done < progress.files:
-        return f"{progress.name}: stopped with {_amount(status)}"
+        return f"stopped in {progress.name}: {_amount(status)}"
     what = progress.name if progress.files == 1 else f"{progress.files} files"
     outcome = f"sent {what}: {format_size(status.bytes)} in {format_duration(status.seconds)}"
     if status.bytes and status.seconds:
@@ -114,10 +115,12 @@ def _figures(status: SendStatus) -> Iterator[str]:
     progress, rate = status.progress, sum(path.rate for path in status.paths)
     yield format_rate(rate)
     if progress.total is not None:
-        if rate > 1000 and progress.bytes and (left := progress.total - progress.stored) > 0:
+        left = progress.total - progress.stored + FILE_COST * (progress.files - progress.files_done)
+        if rate > 1000 and progress.bytes and left > 0:
             yield f"about {format_duration(max(1, round(left / rate)))} left"
         return
-    yield f"latency {format_duration(status.recent_latency)}"
+    if status.recent_latency:
+        yield f"latency {format_duration(status.recent_latency)}"
     yield f"advised {format_rate(status.advised_rate)}"
     if status.queue_delay >= NOTABLE_DELAY:
         yield f"{format_duration(status.queue_delay)} behind"
@@ -137,7 +140,8 @@ def _path_cells(path: PathStatus) -> list[tuple[str, str]]:
 
 
 def _bar(share: float, width: int) -> list[tuple[str, str]]:
-    full, empty = "━─" if (sys.stderr.encoding or "").lower().startswith("utf") else "#-"
+    encoding = sys.__stderr__.encoding if sys.__stderr__ else ""
+    full, empty = "━─" if encoding.lower().startswith("utf") else "#-"
     filled = round(min(share, 1) * width)
     return [(full * filled, "cyan"), (empty * (width - filled), "dim")]
 

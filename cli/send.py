@@ -33,7 +33,7 @@ def command(
     source: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="SOURCE...",
+            metavar="SOURCE",
             help="Files and folders, or one of -, a named pipe, udp://HOST:PORT, tcp://HOST:PORT.",
         ),
     ] = None,

@@ -9,7 +9,7 @@ from anabranch.agent import send
 from anabranch.receiver import open_receiver
 
 
-async def main(out: str, *files: str) -> None:
+async def main(out: str, files: list[str]) -> None:
     with tempfile.TemporaryDirectory() as state:
         async with open_receiver(out, listen="127.0.0.1:0", state=state) as receiver:
             ticket = await receiver.make_ticket("laptop")
@@ -19,4 +19,4 @@ async def main(out: str, *files: str) -> None:
 
 
 if __name__ == "__main__":
-    trio.run(main, *sys.argv[1:])
+    trio.run(main, sys.argv[1], sys.argv[2:])

@@ -57,7 +57,7 @@ class FileFeeder:
         self.routing_key = _digest("\0".join(sorted(catalog.roots)))
         self._files = [_File(entry) for entry in catalog.entries]
         self._total = sum(entry.size for entry in catalog.entries if not entry.problem)
-        self._name = catalog.entries[0].name if catalog.entries else ""
+        self._oldest = 0  # the first file that is not over, or else the last
         self._reached = self._resumed = self._stored = self._done = 0
         self._failures: list[str] = []
         for file in self._files:
@@ -65,13 +65,16 @@ class FileFeeder:
                 self._fail(file, file.entry.problem)
 
     def progress(self) -> UploadProgress:
+        files = self._files
+        while self._oldest < len(files) - 1 and files[self._oldest].over:
+            self._oldest += 1
         return UploadProgress(
-            name=self._name,
+            name=files[self._oldest].entry.name if files else "",
             total=self._total,
             bytes=self._reached - self._resumed,
             resumed=self._resumed,
             stored=self._stored,
-            files=len(self._files),
+            files=len(files),
             files_done=self._done,
         )
 
@@ -148,7 +151,6 @@ class FileFeeder:
                 logger.info("%s arrived as %s", printable(file.entry.name), printable(report.name))
 
     def _begin(self, file: _File, offset: int) -> None:
-        self._name = file.entry.name
         # What an earlier epoch of this send delivered does not count as resumed.
         resumed = offset if file.reached is None else min(offset, file.resumed)
         self._resumed += resumed - file.resumed

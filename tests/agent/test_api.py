@@ -34,7 +34,7 @@ async def test_a_repeated_send_skips_what_was_delivered_and_notices_a_change(tmp
     assert delivered(tmp_path, "d/b.1") == DATA[1:300_001]
 
 
-@pytest.mark.parametrize("spool", [False, True])
+@pytest.mark.parametrize("spool", [None, "spool"])
 async def test_a_written_stream_survives_a_receiver_restart(tmp_path, spool):
     async def receive(listen, task_status):
         out, state = str(tmp_path / "out"), tmp_path / "receiver"
@@ -48,7 +48,7 @@ async def test_a_written_stream_survives_a_receiver_restart(tmp_path, spool):
     async with trio.open_nursery() as nursery:
         receiver, scope = await nursery.start(receive, "127.0.0.1:0")
         options = reaching(await receiver.make_ticket(), tmp_path)
-        async with open_stream(name="s", spool=spool and tmp_path / "spool", **options) as stream:
+        async with open_stream(name="s", spool=spool and tmp_path / spool, **options) as stream:
             await stream.write(DATA)
             while not stream.status().progress.stored:
                 await trio.sleep(0.01)

@@ -84,6 +84,7 @@ async def test_a_spool_survives_kill_9_and_the_next_send_continues_the_stream(tm
         (["-", "--redundancy", "150%"], "between 0% and 100%"),
         (["-", "--policy", "adaptiv"], "did you mean 'adaptive'"),
         (["--spool", "new", "--spool-size", "1kB"], "at least 4 MB"),
+        (["-", "--spool", ""], "--spool is empty"),
         (["--spool", "new"], "the spool new is empty"),
     ],
 )

@@ -159,3 +159,28 @@ async def test_vanished_and_refused_files_do_not_lose_the_rest(clock, tmp_path):
     assert "d/a: cannot read it: no such file" in str(raised.value)
     assert "d/b: no space left" in str(raised.value)
     assert carrier.done == ["d/d"]
+
+
+async def test_unreadable_entries_are_named_before_connecting(clock, tmp_path, caplog):
+    make(tmp_path, {"d/fine": b"x", "d/secret": b"x", "d/locked/inside": b"x"})
+    (tmp_path / "d/secret").chmod(0)
+    if os.access(tmp_path / "d/secret", os.R_OK):
+        pytest.skip("this user can read any file")
+    (tmp_path / "d/locked").chmod(0)
+    with pytest.raises(ConfigError, match="permission denied; mend its permissions"):
+        await deliver(None, tmp_path / "d/secret")
+    async with open_feeder([str(tmp_path / "d")], Handling()) as feeder:
+        assert "d/secret: cannot read it" in caplog.text
+        assert "d/locked: cannot list it" in caplog.text
+        with pytest.raises(UploadError, match="2 of 3 files"):
+            await feeder.feed(carrier := FakeCarrier())
+    assert carrier.done == ["d/fine"]
+    (tmp_path / "d/locked").chmod(0o700)
+
+
+async def test_progress_names_the_file_that_the_receiver_is_waiting_for(clock, tmp_path):
+    make(tmp_path, {"d/a": b"x", "d/b": b"x"})
+    async with open_feeder([str(tmp_path / "d")], Handling()) as feeder:
+        with trio.move_on_after(1.5):
+            await feeder.feed(carrier := FakeCarrier(delay=1.0))
+    assert (len(carrier.records(Begin)), feeder.progress().name) == (2, "d/a")
