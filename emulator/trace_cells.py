@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from anabranch.errors import ConfigError
 from anabranch.units import parse_rate
 
-TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "d": 86400.0}
 MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none"}
 
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
@@ -63,4 +63,4 @@ def stated_time_unit(heading: str) -> float | None:
 
 def epoch_unit(time: float) -> float:
     """The unit that puts a plain number between 2001 and 2286, or else seconds."""
-    return next((unit for unit in TIME_UNITS.values() if 1e9 <= time * unit < 1e10), 1.0)
+    return next((unit for unit in (1e-3, 1e-6, 1e-9) if 1e9 <= time * unit < 1e10), 1.0)

@@ -3,6 +3,7 @@
 import csv
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -13,9 +14,11 @@ Line = tuple[int, str]  # its number, and its text
 
 LOOK_AHEAD = 40  # lines in which the separator and the headings are found
 SWAP_SECONDS = 2.0  # by which a row may be out of order, as those around a handover are
+SERIAL_DATES = (36_000, 73_000)  # days, as a spreadsheet counts this century
 MBIT, KBIT = 125_000.0, 125.0  # bytes a second
 GNETTRACK = {"operatorname", "networkmode", "dlbitrate", "ulbitrate"}  # its rates are in kbit/s
 
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+")
 _LIKE = {
     "time": re.compile(r"time(?!diff|zone)|date|epoch|^(t|ts|sec|secs|seconds|s|ms)$"),
     "rate": re.compile(r"rate|tput|throughput|goodput|bandwidth|capacity|bps|bits|^bw"),
@@ -31,9 +34,11 @@ class _Row:
         return self.cells[column] if column < len(self.cells) else ""
 
     @property
-    def has_values(self) -> bool:
-        pointed = (cell.replace(",", ".") for cell in self.cells)
-        return sum((cells.number(cell), cells.moment(cell)) != (None, None) for cell in pointed) > 1
+    def values(self) -> int:
+        """How many cells hold a number or a time. A lone one makes no sample, and counts as 0."""
+        pointed = (cell.replace(",", ".") for cell in self.cells if not cell.endswith(","))
+        count = sum((cells.number(cell), cells.moment(cell)) != (None, None) for cell in pointed)
+        return count if count > 1 else 0
 
 
 def table_samples(
@@ -46,7 +51,8 @@ def table_samples(
     """Samples in order of time. A `ValueError` says what is wrong or ambiguous."""
     opening = list(itertools.islice(lines, LOOK_AHEAD))
     separator = _separator(opening)
-    headings, start = _headings(list(_rows(opening, separator)))
+    first_rows = list(_rows(opening, separator))
+    headings, start = _headings(first_rows)
     at, of = _columns(headings, time, rate)
     scale = _rate_scale(headings, of, unit)
     rows = (row for row in _rows(itertools.chain(opening, lines), separator) if row.line >= start)
@@ -58,6 +64,8 @@ def table_samples(
     ]
     if not picked:
         raise ValueError("no row has both a time and a rate: check the columns")
+    if any(_DECIMAL_COMMA.fullmatch(cell) for row in first_rows for cell in row.cells):
+        _refuse_thousands(picked, 1, ".")
     stated = cells.stated_time_unit(headings[at]) if headings else None
     times = _times(picked, cells.TIME_UNITS[time_unit] if time_unit else stated)
     samples = zip(times, (value * scale for value in _rates(picked)), strict=True)
@@ -65,7 +73,8 @@ def table_samples(
 
 
 def _rows(lines: Iterable[Line], separator: str) -> Iterator[_Row]:
-    for number, line in lines:
+    for number, written in lines:
+        line = unicodedata.normalize("NFKC", written)
         try:
             parts = line.split() if separator == " " else _split(line, separator)
         except csv.Error as error:
@@ -90,8 +99,8 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _separator(opening: Sequence[Line]) -> str:
-    """The one that finds values in the most rows. A comma comes late: it may be a decimal mark."""
-    counts = {mark: sum(row.has_values for row in _rows(opening, mark)) for mark in "\t;| ,"}
+    """The one that finds the most values. A comma loses a tie: it may be a decimal mark."""
+    counts = {mark: sum(row.values for row in _rows(opening, mark)) for mark in "\t;| ,"}
     if not any(counts.values()):
         raise ValueError(
             "found no rows with a time and a rate. A trace is a Mahimahi file, two columns of "
@@ -103,7 +112,7 @@ def _separator(opening: Sequence[Line]) -> str:
 
 def _headings(rows: Sequence[_Row]) -> tuple[list[str], int]:
     """The headings, if any, and the line at which values begin. A title above them is skipped."""
-    first = next(row for row in rows if row.has_values)
+    first = next(row for row in rows if row.values)
     filled = sum(map(bool, first.cells))
     above = [row for row in rows if row.line < first.line and sum(map(bool, row.cells)) > 1]
     worded = [row for row in above if not any(cells.number(cell) is not None for cell in row.cells)]
@@ -164,14 +173,19 @@ def _rate_scale(headings: Sequence[str], column: int, unit: str | None) -> float
     raise ValueError(f'in which unit is {headings[column]!r}? Set unit = "Mbit/s", or "kbit/s"')
 
 
-def _pointed(rows: Sequence[_Row], column: int) -> list[str]:
-    """A column with points for decimal commas, once some cell shows that they are not thousands."""
-    commas = [row for row in rows if re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", row[column])]
-    if commas and all(re.fullmatch(r"[1-9]\d{0,2},\d{3}", row[column]) for row in commas):
+def _refuse_thousands(rows: Sequence[_Row], column: int, mark: str) -> None:
+    """Object unless some cell of the column shows that `mark` does not group thousands."""
+    marked = [row for row in rows if mark in row[column]]
+    if marked and all(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", row[column]) for row in marked):
         raise ValueError(
-            f"line {commas[0].line}: is the comma in {commas[0][column]!r} a decimal mark or for "
-            "thousands? Save the numbers with a decimal point and no grouping"
+            f"line {marked[0].line}: is the {mark!r} in {marked[0][column]!r} a decimal mark or "
+            "for thousands? Save all numbers with a decimal point and no grouping"
         )
+
+
+def _pointed(rows: Sequence[_Row], column: int) -> list[str]:
+    """A column with points for decimal commas."""
+    _refuse_thousands(rows, column, ",")
     return [row[column].replace(",", ".") for row in rows]
 
 
@@ -199,6 +213,12 @@ def _times(rows: Sequence[_Row], unit: float | None) -> list[float]:
             )
         times.append(value * scale)
     _check_order(rows, times)
+    if (
+        not unit
+        and SERIAL_DATES[0] < times[0] < SERIAL_DATES[1]
+        and 0 < max(times) - min(times) < 1
+    ):
+        raise ValueError(f"is {texts[0]} seconds, or a spreadsheet's days? Set time_unit to s or d")
     return times
 
 

@@ -25,7 +25,7 @@ MAX_TRACE_SIZE = 100_000_000  # bytes: an hour of Mahimahi lines at 40 Mbit/s
 GAP_SECONDS = 5.0
 GAP_INTERVALS = 10  # times the usual interval between samples
 
-_CHANCE = re.compile(r'\s*"?([0-9]{1,15})(?:\.0+)?"?[\s,;]*+')
+_CHANCE = re.compile(r'\s*"?([0-9]{1,15})"?[\s,;]*+')
 
 logger = logging.getLogger(__name__)
 

@@ -1,17 +1,19 @@
 """Decides which runs are needed, and makes several at once, a process each."""
 
+import contextlib
 import multiprocessing
 import signal
 from collections import deque
 from collections.abc import Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
 
 from msgspec.structs import replace
 
 from anabranch.config import Duration
 from anabranch.emulator.config import LinkSpec, Scene
 from anabranch.emulator.workload import File
-from anabranch.errors import ConfigError
+from anabranch.errors import AnabranchError, ConfigError
 from benchmarks.scenes.limit import limit
 from benchmarks.scenes.results import Run, medians
 from benchmarks.scenes.tools import Single, Tool
@@ -96,23 +98,58 @@ def campaign(
 
     for case in reversed(longest) if single else ():
         queue_single(case)
-    running: dict[Future[Run], tuple[Case, Tool]] = {}
-    with ProcessPoolExecutor(jobs, multiprocessing.get_context("fork")) as pool:
-        try:
-            while queue or running:
-                while queue and len(running) < jobs:
-                    job = queue.popleft()
-                    running[pool.submit(measure, *job)] = job
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    case, tool = running.pop(future)
-                    yield (run := future.result())
-                    if isinstance(tool, Single):
-                        measured[case.name].append(run)
-                        if len(measured[case.name]) % runs == 0:
-                            queue_single(case)
-        except BaseException:
-            for worker in multiprocessing.active_children():
-                worker.terminate()
-            for worker in multiprocessing.active_children():
-                worker.join()
-            raise
+    with contextlib.closing(_Workers()) as workers:
+        while queue or workers:
+            while queue and len(workers) < jobs:
+                workers.start(*queue.popleft())
+            case, tool, run = workers.next_ended()
+            yield run
+            if isinstance(tool, Single):
+                measured[case.name].append(run)
+                if len(measured[case.name]) % runs == 0:
+                    queue_single(case)
+
+
+class _Workers:
+    """A process a run. Unlike a pool's, each can be told to stop halfway and clean up."""
+
+    def __init__(self) -> None:
+        self._running: dict[Connection, tuple[BaseProcess, Case, Tool]] = {}
+
+    def __len__(self) -> int:
+        return len(self._running)
+
+    def start(self, case: Case, tool: Tool) -> None:
+        ours, theirs = multiprocessing.Pipe(duplex=False)
+        process = multiprocessing.get_context("fork").Process(
+            target=_work, args=(case, tool, theirs)
+        )
+        with theirs:
+            process.start()
+            self._running[ours] = process, case, tool
+
+    def next_ended(self) -> tuple[Case, Tool, Run]:
+        ready = wait(list(self._running))
+        with next(pipe for pipe in self._running if pipe in ready) as pipe:
+            process, case, tool = self._running.pop(pipe)
+            try:
+                outcome = pipe.recv()
+            except EOFError:
+                outcome = AnabranchError(f"the run of {tool.name} on {case.name} died")
+        process.join()
+        if isinstance(outcome, AnabranchError):
+            raise outcome
+        return case, tool, outcome
+
+    def close(self) -> None:
+        for process, _, _ in self._running.values():
+            process.terminate()
+        for process, _, _ in self._running.values():
+            process.join()
+
+
+def _work(case: Case, tool: Tool, pipe: Connection) -> None:
+    try:
+        pipe.send(measure(case, tool))
+    except AnabranchError as error:
+        pipe.send(error)

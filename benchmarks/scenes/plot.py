@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from benchmarks.scenes.results import Results, medians
 from benchmarks.scenes.table import Tools, rank
@@ -56,6 +56,7 @@ def _draw(axes: Axes, tools: Tools, styles: dict[str, tuple[str, str]]) -> None:
         width = 2.2 if tool == "auto" else 1.3
         axes.loglog(latencies, later, color=colour, ls=dashes, lw=width, label=label)
     axes.set_ylim(0.002, 1.15)
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.0%}"))

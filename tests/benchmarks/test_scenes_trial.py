@@ -1,6 +1,11 @@
+import subprocess
 import sys
+from pathlib import Path
+
+import psutil
 
 from tests.support.links import scene_of, skip_without_namespaces
+from tests.support.namespaces import wait_until
 
 skip_without_namespaces()
 
@@ -8,6 +13,7 @@ from benchmarks.scenes.campaign import Singles, make_case  # noqa: E402
 from benchmarks.scenes.tools import Single  # noqa: E402
 from benchmarks.scenes.trial import measure  # noqa: E402
 
+ROOT = Path(__file__).parents[2]
 VIDEO = 'workload = { kind = "video", rate = "1Mbit/s", duration = "0.2s" }'
 LINKS = [f'rate = "20Mbit/s"\ndelay = "{delay}ms"' for delay in (200, 20, 50)]
 CASE = make_case("test", scene_of(*LINKS, top=VIDEO), None, 0.0)
@@ -42,3 +48,18 @@ def test_a_link_is_measured_only_while_its_limit_could_beat_the_best_so_far():
     measured = [CASE.run("single:link1", [0.15] * 6)]
     assert singles.next_link(measured).link == 2
     assert singles.next_link(measured) is None
+
+
+def test_a_stopped_benchmark_leaves_no_process_and_no_namespace(tmp_path):
+    command = [sys.executable, "-m", "benchmarks.scenes", "--scene", "cut", "--tool", "single"]
+    with subprocess.Popen([*command, "--jobs", "1", "--out", tmp_path], cwd=ROOT) as process:
+        try:
+            wait_until(psutil.Process(process.pid).children, "a run starts")
+            (worker,) = psutil.Process(process.pid).children()
+            wait_until(lambda: len(worker.children()) == 2, "both peers run")
+            started = [worker, *worker.children()]
+        finally:
+            process.terminate()
+    assert process.returncode == 130
+    assert not any(each.is_running() for each in started)
+    assert not [*Path("/run/netns").glob(f"anabranch-{worker.pid}-*")]

@@ -29,6 +29,8 @@ SAME_RECORDING = {
         "2024-02-01T00:00:02.000Z,16",
         {},
     ),
+    "spaces after commas": ("time, lat, mbps\n0:00:00, 5, 8\n0:00:01, 5, .8\n0:00:03, 5, 16", {}),
+    "full-width digits": ("０ ８\n1 0.8\n3 16", {}),
     "newest first": ("3 16\n1 0.8\n0 8", {}),
     "blank cells, repeated and swapped times": (
         "T_x,tput_x,T_y,tput_y\n5,1,10,3\n6,1,10,8\n7,1,,9\n8,1,11.2,0.8\n9,,11,0.8\n"
@@ -76,7 +78,10 @@ def test_a_mahimahi_trace_is_recognised_by_its_content(load, text):
         ("time,rate\n0,1", {}, "in which unit is 'rate'"),
         (CSV, {"rate": "speed"}, "no column is named 'speed': there are time, rate_mbps"),
         ("0 1 2\n1 1 2", {}, "line 1 has 3 columns"),
-        ("time;kbps\n0;1,234\n1;2,500", {}, "line 2: is the comma"),
+        ("time;kbps\n0;1,234\n1;2,500", {}, "line 2: is the ','"),
+        ("time;lat;kbps\n0;51,93;30\n1;51,93;11.962", {}, "line 3: is the '.'"),
+        ("time,mbps\n45356.41666,1\n45356.41668,2", {}, "spreadsheet's days"),
+        ("0.0\t\n1.0\t\n", {}, "found no rows"),
         (CSV + "4,1,5\n", {}, "line 5 has more cells"),
         ("0 8\n1 8\n2 1 500\n", {}, "line 3 has more cells"),
         (CSV + "4,fast\n", {}, "line 5: 'fast' is not a rate"),
