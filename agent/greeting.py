@@ -13,6 +13,8 @@ from anabranch.text import printable
 class RefusedError(ChannelError):
     """The receiver answered, and will not serve this connection."""
 
+    answered = True
+
     def __init__(self, refusal: Refusal) -> None:
         super().__init__(f"the receiver refused: {printable(refusal.message)}")
         self.final = refusal.final

@@ -7,13 +7,14 @@ from typing import Protocol
 
 import trio
 
+from anabranch.agent import tcp
 from anabranch.agent.engine.liveness import GIVE_UP_AFTER, SLOWEST_DIALS, dial_interval
 from anabranch.agent.engine.path import Path
 from anabranch.agent.epoch import Epoch
 from anabranch.agent.greeting import RefusedError, Replies, greet
 from anabranch.agent.route import Route
 from anabranch.agent.status import PathState
-from anabranch.channel import Channel, ChannelError, WrongPinError
+from anabranch.channel import Channel, ChannelError, TlsChannel
 from anabranch.errors import ProtocolError, UploadError
 from anabranch.frames import Ack, Hello, Report, Welcome
 from anabranch.text import printable
@@ -62,6 +63,7 @@ class PathTask:
         self._next_dial = -math.inf
         self._dialling_since: float | None = None
         self._capped = False
+        self._on_reno = False
         self._has_cap = route.usage().allowance is not None
 
     @property
@@ -100,7 +102,7 @@ class PathTask:
             log.debug("path %s is down: %s", printable(self.route.name), error)
 
     def redial(self) -> None:
-        self.drop(ChannelError("its address has changed"))
+        self.drop(ChannelError("its interface has changed"))
         self._stop_dialling()
         self._next_dial = -math.inf
 
@@ -110,6 +112,7 @@ class PathTask:
                 while True:
                     now = trio.current_time()
                     self._pause = trio.CancelScope(deadline=now + LOOK_EVERY)
+                    self._check_congestion_control()
                     if not self._wants_dial(now):
                         self._stop_dialling()
                     elif now >= self._next_dial:
@@ -128,6 +131,11 @@ class PathTask:
         if connection.path.life.silent and now - connection.path.life.heard > GIVE_UP_AFTER:
             self.drop(ChannelError(f"no answer for {GIVE_UP_AFTER:g} s"))
         return connection.epoch.controller.wants_dial(connection.path, now)
+
+    def _check_congestion_control(self) -> None:
+        if self._on_reno and self.connection and isinstance(self.connection.channel, TlsChannel):
+            sock, window = self.connection.channel.socket, self.connection.path.window
+            self._on_reno = not tcp.outgrow_reno(sock, window)
 
     def _check_cap(self) -> None:
         allowance = self.route.usage().allowance if self._has_cap else None
@@ -197,6 +205,7 @@ class PathTask:
         self._stop_dialling()
         self._next_dial = now + STEADY_AFTER
         self.error = None
+        self._on_reno = True
         connection = self.connection = Connection(channel, epoch, self.join(epoch))
         epoch.channels[connection.path] = channel
         epoch.controller.connected(connection.path, hello_sent, welcome.clock, now)
@@ -209,7 +218,7 @@ class PathTask:
             raise UploadError(str(error))
         now = trio.current_time()
         self.error = error
-        if isinstance(error, RefusedError | WrongPinError | ProtocolError):
+        if isinstance(error, ProtocolError) or error.answered:
             self._next_dial = now + REFUSED_PAUSE
         elif self._dialling_since is not None:
             retry = now + dial_interval(now - self._dialling_since, 0.0)

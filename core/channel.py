@@ -26,9 +26,13 @@ _RECORD_SIZE = 16 * 1024  # bytes: the most that a TLS record holds
 class ChannelError(AnabranchError):
     """The connection could not be made, or has ended."""
 
+    answered = False  # something at the other end said no, so dialling again at once is futile
+
 
 class WrongPinError(ChannelError):
     """Whatever answered is not the ticket's receiver."""
+
+    answered = True
 
 
 class Channel(Protocol):
@@ -122,7 +126,9 @@ class TlsChannel:
         except ssl.SSLWantReadError:
             return False
         except ssl.SSLError as error:
-            raise ChannelError(f"the other end does not speak TLS 1.3 ({error.reason})") from None
+            raise ChannelError(
+                f"the other end does not speak TLS 1.3 ({error.reason}): is it the receiver's port?"
+            ) from None
         finally:
             self._send()
         return True

@@ -28,7 +28,7 @@ K = types.SimpleNamespace(
     win_jitter=0.0,
     hedge=0.0,
     hedge_j=0.0,
-    cc="cubic",
+    cc="reno",
     lowat=0, lag_gain=0.2, lag_step=0.01, back_gain=0.05,
     grace=0.0,
     bshare=0.5,

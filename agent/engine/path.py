@@ -54,6 +54,7 @@ class Path:
         self.due = math.inf  # when the oldest frame in flight should be acknowledged
         self.overdue = 0.0  # seconds by which that has passed, beyond the path's usual jitter
         self.room = 0  # bytes
+        self.window = 0.0  # bytes
         self._next_ack = 0.0
         self._target = K.target
         self._free = 0.0  # when the ack of an empty frame written now would come
@@ -108,7 +109,7 @@ class Path:
         if self.life.wants_drain(now) and not self.drained(now):
             return 0
         rate = max(self.rate, min(meter.usual_rate, self.limit) * K.win_slow)
-        window = K.gain * rate * (meter.usual_rtt + self._target + K.win_jitter * meter.jitter)
+        window = self.window = K.gain * rate * (meter.usual_rtt + self._target + K.win_jitter * meter.jitter)
         room = max(window, K.min_window * PACKET_SIZE) - self.written + self.delivered
         if room <= 0:
             return 0

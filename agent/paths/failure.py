@@ -23,3 +23,4 @@ class DialError(ChannelError):
         super().__init__(message)
         self.stage = stage
         self.code = code
+        self.answered = stage is Stage.PROXY_LOGIN
