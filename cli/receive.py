@@ -11,6 +11,8 @@ import msgspec
 import trio
 import typer
 
+from anabranch.cli.logs import LogFormat, logging_as
+from anabranch.cli.status import StatusAddress, open_status
 from anabranch.cli.ticket import State
 from anabranch.config import Duration, Section, load_config
 from anabranch.errors import AnabranchError, ConfigError, UploadError
@@ -35,6 +37,8 @@ class Settings(Section, frozen=True, rename={"command": "exec"}):
     once: bool = False
     playout: Duration = Duration(0)
     keep_partial: Duration = Duration(KEEP_PARTIAL)
+    status: str | int | None = None
+    log_format: str = "text"
 
 
 def command(
@@ -67,6 +71,8 @@ def command(
             metavar="TIME", help="How long an abandoned upload can be resumed. [default: 7d]"
         ),
     ] = None,
+    status: StatusAddress = None,
+    log_format: LogFormat = None,
     config: Annotated[
         Path | None, typer.Option(metavar="FILE.toml", help="The same settings; flags win.")
     ] = None,
@@ -80,6 +86,8 @@ def command(
         "once": once,
         "playout": None if playout is None else parse_duration(playout),
         "keep_partial": None if keep_partial is None else parse_duration(keep_partial),
+        "status": status,
+        "log_format": log_format,
     }
     settings = msgspec.structs.replace(
         load_config(config, Settings) if config else Settings(),
@@ -87,9 +95,10 @@ def command(
     )
     if settings.playout > MAX_PLAYOUT:
         raise ConfigError(f"--playout is at most {MAX_PLAYOUT:.0f}s; 300ms suits most paths")
-    logging.basicConfig(format="%(message)s", level=logging.INFO)
     _allow_many_descriptors()
-    if trio.run(_receive, settings) == signal.SIGINT:
+    with logging_as(settings.log_format):
+        stopped_by = trio.run(_receive, settings)
+    if stopped_by == signal.SIGINT:
         raise typer.Exit(130)
 
 
@@ -108,15 +117,19 @@ async def _receive(settings: Settings) -> int | None:
         scope.cancel()
 
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
-        async with open_receiver(
-            *outs,
-            listen=settings.listen,
-            state=settings.state,
-            command=settings.command,
-            playout=settings.playout,
-            keep_partial=settings.keep_partial,
-        ) as receiver:
-            await _announce(receiver)
+        async with (
+            open_status(settings.status) as serve_status,
+            open_receiver(
+                *outs,
+                listen=settings.listen,
+                state=settings.state,
+                command=settings.command,
+                playout=settings.playout,
+                keep_partial=settings.keep_partial,
+            ) as receiver,
+        ):
+            await _announce(receiver, settings.log_format)
+            serve_status(receiver.status)
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(serve, receiver, nursery.cancel_scope)
                 stopped_by = await anext(signals)
@@ -127,9 +140,12 @@ async def _receive(settings: Settings) -> int | None:
     return stopped_by
 
 
-async def _announce(receiver: Receiver) -> None:
-    first = None if receiver.has_devices else await receiver.make_ticket()
+async def _announce(receiver: Receiver, log_format: str) -> None:
+    collected = log_format == "json"  # and so no place for a ticket
+    first = None if receiver.has_devices or collected else await receiver.make_ticket()
     logger.info("listening on %s", " and ".join(map(str, receiver.addresses)))
+    if not receiver.has_devices:
+        logger.warning("there is no ticket yet: make one with `anabranch ticket`")
     if first:  # a secret, so not through the log
         print(
             f"\nThere was no ticket, so here is one. On the sending device, run:\n\n"

@@ -8,7 +8,6 @@ import logging
 import math
 import os
 import signal
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
@@ -23,6 +22,7 @@ from anabranch.agent.paths.host import state_folder
 from anabranch.agent.paths.interfaces import survey
 from anabranch.agent.paths.spec import MAX_SECRET, Device, PathSpec, with_cap
 from anabranch.agent.paths.uplink import HostUplink
+from anabranch.cli.logs import LogFormat, logging_as
 from anabranch.errors import ConfigError
 from anabranch.listen import bound_address, listen
 from anabranch.relay.server import Relay
@@ -33,6 +33,8 @@ from anabranch.units import format_size, parse_rate, parse_size
 PORT = 1080  # SOCKS's own
 PASSWORD_VARIABLE = "ANABRANCH_RELAY_PASSWORD"
 USUAL_USER = "anabranch"
+
+logger = logging.getLogger(__name__)
 
 
 def _option(metavar: str, text: str, *names: str) -> object:
@@ -73,6 +75,7 @@ def command(
     state: Annotated[
         Path | None, _option("DIR", "Where a cap for a day or month is counted.")
     ] = None,
+    log_format: LogFormat = None,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print the relay's paths once it is listening.")
     ] = False,
@@ -96,7 +99,6 @@ def command(
     limit = _cap(cap, interface, state)
     uplink = HostUplink(interface, limit)
     relay = Relay(allowed, uplink, login=login, rate=speed)
-    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
 
     async def run() -> None:
         with trio.open_signal_receiver(signal.SIGTERM) as signals:
@@ -117,8 +119,9 @@ def command(
                 await anext(signals)
                 nursery.cancel_scope.cancel()
 
-    trio.run(run)
-    print(f"Stopped, having carried {format_size(uplink.spent())}.", file=sys.stderr)
+    with logging_as(log_format or "text"):
+        trio.run(run)
+        logger.info("Stopped, having carried %s.", format_size(uplink.spent()))
 
 
 def _listen_address(text: str) -> Address:
@@ -189,6 +192,6 @@ def _greet(
     prefix = f"{printable(os.fsdecode(login.user))}:PASSWORD@" if login else ""
     lines = [f"Relaying to {', '.join(map(str, allowed))} for {who}. On the sender, add:"]
     lines += [f"  --path socks5://{prefix}{address}" for address in addresses]
-    print("\n".join(lines), file=sys.stderr, flush=True)
+    logger.info("%s", "\n".join(lines))
     if as_json:
         print(json.dumps({"paths": [f"socks5://{address}" for address in addresses]}), flush=True)

@@ -1,0 +1,128 @@
+"""A status as Prometheus metrics. Names are promised for good; docs/monitoring.md lists them."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import get_args
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from anabranch.agent.status import PathState, SendStatus
+from anabranch.receiver.status import ReceiverStatus
+from anabranch.text import printable
+
+# Each is a metric's name, the field that it shows, and its help. `_total` makes a counter.
+_SEND = (
+    ("uptime_seconds", "seconds", "Since the send began."),
+    ("bytes_total", "bytes", "Of the sources, each byte once."),
+    ("wire_bytes_total", "wire_bytes", "On all paths, with every header."),
+    ("rescued_bytes_total", "rescued_bytes", "Sent again on another path."),
+    ("expired_bytes_total", "expired_bytes", "Given up at their deadline."),
+    ("recent_latency_seconds", "recent_latency", "The largest of the last second or two."),
+    ("queue_delay_seconds", "queue_delay", "How long a new batch would wait to be sent."),
+    ("advised_bytes_per_second", "advised_rate", "What an encoder should produce."),
+)
+_PROGRESS = (
+    ("stored_bytes", "stored", "Held durably by the receiver."),
+    ("queued_bytes", "queued", "Waiting in memory or in the spool."),
+    ("dropped_bytes_total", "dropped", "Lost because the agent's queue was full."),
+    ("missing_bytes_total", "missing", "Reported as gaps by the receiver."),
+)
+_PATH = (
+    ("bytes_total", "bytes", "Sent on the wire."),
+    ("received_bytes_total", "received_bytes", "Received on the wire."),
+    ("rate_bytes_per_second", "rate", "What it carries now."),
+    ("capacity_bytes_per_second", "capacity", "What it is estimated to be able to carry."),
+    ("rtt_seconds", "rtt", "Its round trip."),
+    ("share_ratio", "share", "Its part of what all paths carry now."),
+    ("allowance_bytes", "allowance", "What is left of its cap."),
+)
+_RECEIVER = (
+    ("uptime_seconds", "seconds", "Since the receiver started."),
+    ("unauthenticated_connections", "unauthenticated", "Those that have shown no token yet."),
+    ("buffered_bytes", "buffered", "In all windows."),
+)
+_COUNTERS = (
+    ("connections_total", "connections", "Accepted."),
+    ("refused_total", "refused", "Connections that got no welcome."),
+    ("protocol_errors_total", "protocol_errors", "Breaches of the protocol by a device."),
+    ("sends_total", "sends", "Begun."),
+    ("uploads_done_total", "uploads_done", "Delivered and confirmed."),
+    ("uploads_failed_total", "uploads_failed", "Ended with an error."),
+    ("wire_bytes_total", "wire_bytes", "Of frames."),
+    ("bytes_total", "bytes", "Given to the sink."),
+    ("missing_bytes_total", "missing", "In gaps."),
+    ("gaps_total", "gaps", "In live uploads."),
+)
+_DEVICE = (
+    ("sends", "sends", "Open now."),
+    ("bytes_total", "bytes", "Given to the sink."),
+    ("quota_bytes", "quota", "The most that it may store."),
+)
+
+Labels = tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class _Snapshot:
+    status: SendStatus | ReceiverStatus
+
+    def collect(self) -> Iterable[Metric]:
+        return _send(self.status) if isinstance(self.status, SendStatus) else _receive(self.status)
+
+
+def exposition(status: SendStatus | ReceiverStatus) -> bytes:
+    return generate_latest(_Snapshot(status))
+
+
+def _send(status: SendStatus) -> Iterator[Metric]:
+    yield from _fields("send", _SEND, (), {(): status})
+    yield from _fields("send", _PROGRESS, (), {(): status.progress})
+    yield from _fields("send_path", _PATH, ("path",), {(p.name,): p for p in status.paths})
+    latency = status.latency
+    quantiles = {("0.5",): latency.p50, ("0.95",): latency.p95, ("0.99",): latency.p99}
+    yield _family("send_latency_seconds", "Over the whole send.", ("quantile",), quantiles.items())
+    states = (((p.name, s), p.state == s) for p in status.paths for s in get_args(PathState))
+    yield _family("send_path_state", "1 for the state that it is in.", ("path", "state"), states)
+
+
+def _receive(status: ReceiverStatus) -> Iterator[Metric]:
+    yield from _fields("receive", _RECEIVER, (), {(): status})
+    yield from _fields("receive", _COUNTERS, (), {(): status.counters})
+    devices: dict[Labels, object] = {(device.name,): device for device in status.devices}
+    yield from _fields("receive_device", _DEVICE, ("device",), devices)
+    # By device, since a label that a peer chooses could fill a database with series.
+    paths: Counter[Labels] = Counter(dict.fromkeys(devices, 0))
+    ages: dict[Labels, float] = {}
+    for send in status.sends:
+        key, connected = (send.device,), sum(path.connected for path in send.paths)
+        paths[key] += connected
+        for upload in send.uploads:
+            if connected and upload.latency is not None:
+                ages[key] = max(upload.latency, ages.get(key, 0.0))
+    yield _family("receive_device_paths", "Connected now.", ("device",), paths.items())
+    text = "The age of the latest block of its slowest live upload."
+    yield _family("receive_device_latency_seconds", text, ("device",), ages.items())
+
+
+def _fields(
+    prefix: str,
+    table: Iterable[tuple[str, str, str]],
+    labels: Labels,
+    rows: Mapping[Labels, object],
+) -> Iterator[Metric]:
+    for name, field, text in table:
+        values = ((key, getattr(row, field)) for key, row in rows.items())
+        yield _family(f"{prefix}_{name}", text, labels, values)
+
+
+def _family(
+    name: str, text: str, labels: Labels, values: Iterable[tuple[Labels, float | None]]
+) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"anabranch_{name}", text, labels=labels)
+    for key, value in values:
+        if value is not None:
+            family.add_metric([*map(printable, key)], value)
+    return family
