@@ -134,7 +134,7 @@ class PathTask:
 
     def _check_congestion_control(self) -> None:
         if self._on_reno and self.connection and isinstance(self.connection.channel, TlsChannel):
-            sock, window = self.connection.channel.socket, self.connection.path.window
+            sock, window = self.connection.channel.socket, self.connection.path.window.size
             self._on_reno = not tcp.outgrow_reno(sock, window)
 
     def _check_cap(self) -> None:
@@ -149,7 +149,7 @@ class PathTask:
                 self.drop(self.error)
         elif self.connection:
             path = self.connection.path
-            path.credit = (allowance - CAP_RESERVE) / WIRE_COST - (path.written - path.delivered)
+            path.window.credit = (allowance - CAP_RESERVE) / WIRE_COST - path.in_flight
 
     def _start_dial(self, nursery: trio.Nursery, now: float) -> None:
         if self._dialling_since is None:
@@ -190,13 +190,18 @@ class PathTask:
         try:
             sent = trio.current_time()
             welcome, replies = await greet(channel, self._owner.hello(self.route.name))
-            if not scope.cancel_called:  # or another dial has won in the meantime
+            # In the meantime another dial may have won, or the old connection may have woken.
+            if not scope.cancel_called and not self._is_up(welcome):
                 return self._adopt(channel, welcome, sent), replies
         except BaseException:
             channel.close(abort=True)
             raise
         channel.close(abort=True)
         return None
+
+    def _is_up(self, welcome: Welcome) -> bool:
+        old = self.connection
+        return old is not None and old.path.life.up and old.epoch.name == welcome.epoch
 
     def _adopt(self, channel: Channel, welcome: Welcome, hello_sent: float) -> Connection:
         now = trio.current_time()

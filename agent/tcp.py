@@ -10,8 +10,6 @@ import socket
 import struct
 import sys
 
-from anabranch.agent.engine.knobs import K
-
 # From Linux's `struct tcp_info`: snd_mss, snd_ssthresh, total_retrans and dsack_dups.
 _TCP_INFO = struct.Struct("=16xI56xI20xI112xI")
 LOSSES = 2  # retransmissions that were needed; a stall on a cellular link causes needless ones
@@ -19,7 +17,7 @@ LOSSES = 2  # retransmissions that were needed; a stall on a cellular link cause
 
 def tune(sock: socket.socket) -> None:
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    _choose(sock, K.cc.encode())
+    _choose(sock, b"reno")
 
 
 def outgrow_reno(sock: socket.socket, window: float) -> bool:

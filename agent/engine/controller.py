@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 
 from anabranch.agent.engine.deadline import hopeless
 from anabranch.agent.engine.dispatch import Dispatcher, GuardedPolicy
-from anabranch.agent.engine.knobs import K
 from anabranch.agent.engine.latency import LatencyRecord
 from anabranch.agent.engine.ledger import Ledger
 from anabranch.agent.engine.liveness import SILENT_AFTER
@@ -141,7 +140,7 @@ class Controller:
             if path.life.wants_sounding(now) and path.drained(now) and path in self._usable:
                 self._sound(path, now)
             path.forecast(now, backlog)
-            if path.overdue > SILENT_AFTER and settings.windows:
+            if now > path.due + SILENT_AFTER and settings.windows:
                 path.life.silent = True
         usable = self._usable = self._tiers.usable(self.paths, ledger.unplaced_bytes, now)
         if ledger.open and ledger.open[0].expires < math.inf:
@@ -189,7 +188,7 @@ class Controller:
                 ping_at = now + PING_WHILE_ACTIVE
             wake = min(wake, ping_at, max(path.due, now + TICK / 2))
             if path.queue or self._rescuer.waiting:
-                wake = min(wake, max(path.paced_until(), now + TICK))
+                wake = min(wake, max(path.window.paced_until, now + TICK))
         if ledger.open:
             wake = min(wake, max(ledger.open[0].expires, now + TICK))
         self.wake = wake
@@ -209,7 +208,7 @@ class Controller:
     def _ping(self, path: Path, now: float) -> None:
         # The shortest path bounds the error of assuming that each way takes as long.
         nearest = min((p for p in self.paths if p.life.connected), key=lambda p: p.meter.rtt)
-        path.ping(Ping(self._ledger.floor, to_micros(nearest.meter.skew)), 0, now)
+        path.ping(Ping(self._ledger.floor, to_micros(nearest.meter.skew)), now)
 
     # Questions
 

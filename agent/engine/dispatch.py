@@ -9,7 +9,8 @@ from itertools import islice
 
 from anabranch import erasure
 from anabranch.agent.engine.ledger import Entry, Ledger
-from anabranch.agent.engine.path import MAX_BURST, Path
+from anabranch.agent.engine.path import Path
+from anabranch.agent.engine.window import MAX_BURST
 from anabranch.agent.policies.auto import Auto
 from anabranch.agent.policy import Batch, ChunkTime, Context, PathView, Policy
 from anabranch.errors import ConfigError, PolicyError
@@ -94,6 +95,8 @@ class Dispatcher:
     def offer(self, paths: Sequence[Path], now: float) -> None:
         """Offer waiting batches, oldest first. Later ones may pass one that is held back."""
         unplaced = self._ledger.unplaced
+        if unplaced[0].offered < now and all(path.room <= 0 for path in paths):
+            return  # what was held back could not leave now in any case
         horizon = self._horizon * sum(path.rate for path in paths)
         position = ahead = worth_asking = 0
         while position < min(len(unplaced), LOOKAHEAD):
@@ -152,7 +155,7 @@ class Dispatcher:
                 count -= run
 
     def _check_hold(self, entry: Entry, paths: Sequence[Path], now: float) -> None:
-        if any(path.written > path.delivered or path.room < entry.packet_size for path in paths):
+        if any(path.in_flight or path.room < entry.packet_size for path in paths):
             self._last_busy = now
         elif now - max(self._last_busy, entry.offered) > MAX_HOLD and not self._policy.error:
             self._policy.dismiss(f"placed nothing for {MAX_HOLD:g} s with every path idle")

@@ -60,6 +60,11 @@ class Entry:
         size = count * self.packet_size
         return min(size, self.size - first * self.packet_size) if first < self.needed else size
 
+    def new_run(self, path: "Path", first: int, count: int) -> "Run":
+        run = Run(path, self, first, count, self.size_of(first, count))
+        self.runs.append(run)
+        return run
+
     def payload(self, first: int, count: int) -> memoryview:
         source = self.data
         if first >= self.needed:

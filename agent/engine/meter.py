@@ -3,21 +3,32 @@
 An ack carries the receiver's clock. The least difference seen between that and the time of sending
 is the propagation delay plus the offset between the clocks, and neither needs to be known alone:
 
-    service = arrival - max(previous arrival, sent + least difference)
+    service = arrival - max(previous arrival, sent + least difference + usual lateness)
 
 So every ack says how long the link was busy with its bytes, even on a path that is mostly idle,
-and nothing that happens to the ack on its way back can disturb the figure.
+and nothing that happens to the ack on its way back can disturb the figure. The usual lateness (a
+modem waiting for its grant, a busy receiver) is what pings show when they meet no queue of ours.
 """
 
 import math
 
-from anabranch.agent.engine.knobs import K
-
 FIRST_RATE = 250_000.0  # bytes a second assumed of a new path: a middling cellular uplink
 LEAST_RATE = 500.0  # bytes a second; keeps every prediction finite
 LEAST_SERVICE = 1e-6  # seconds: the resolution of the receiver's clock
-LAG_CAP = 0.1  # seconds; anything later is a stall, not the path's usual lateness
 FLOOR_MEMORY = 10.0  # seconds; a least delay is kept one to two of these, as routes do change
+
+# Seconds of busy time that the present rate looks back on: the round trip, within these bounds.
+# News of a change takes a round trip anyway, and a few packets say too little.
+QUICK_MEMORY = (0.01, 0.04)
+SLOW_MEMORY = 1.0  # seconds of busy time for the usual rate
+STALE_AFTER = 1.0  # seconds of rest in which an estimate loses two thirds of its weight
+LEAST_WEIGHT = 0.005  # seconds; so that one lucky pair of packets cannot set the rate alone
+REVERSION = 0.2  # the usual rate's part in a prediction: dips and bursts mostly pass
+
+LATENESS_CAP = 0.1  # seconds; anything later is a stall, and says nothing about the usual
+LATENESS_STEP = 0.01  # seconds by which one ping may exceed twice the usual and still count fully
+PING_GAIN = 0.2  # of a running mean over pings, which come twice a second
+ACK_GAIN = 0.06  # of a running mean over acks, which come a hundred times a second
 
 
 class _Least:
@@ -40,84 +51,78 @@ class _Least:
 
 
 class _Rate:
-    """Bytes over busy time, forgetting in `memory` seconds of work or `stale` of rest."""
+    """Bytes over busy time, with the past fading."""
 
-    __slots__ = ("_memory", "_stale", "_weight", "value")
+    __slots__ = ("value", "weight")
 
-    def __init__(self, memory: float, stale: float) -> None:
+    def __init__(self) -> None:
         self.value = FIRST_RATE
-        self._memory = memory
-        self._stale = stale
-        self._weight = 0.0
+        self.weight = 0.0
 
-    def add(self, size: int, busy: float, idle: float) -> None:
-        kept = math.exp(-busy / self._memory)
-        old = max(self._weight * math.exp(-idle / self._stale), K.least_weight) * kept
-        new = self._memory * (1 - kept)
-        self._weight = old + new
-        self.value = max((self.value * old + size / busy * new) / self._weight, LEAST_RATE)
-
-    def doubt(self) -> None:
-        self._weight = 0.0
+    def add(self, size: int, busy: float, memory: float, freshness: float) -> None:
+        kept = math.exp(-busy / memory)
+        old, new = max(self.weight * freshness, LEAST_WEIGHT) * kept, memory * (1 - kept)
+        self.weight = old + new
+        self.value = max((self.value * old + size / busy * new) / self.weight, LEAST_RATE)
 
 
 class Meter:
     def __init__(self, *, steady_route: bool) -> None:
-        self.rate = FIRST_RATE
-        self.usual_rate = FIRST_RATE  # the same over a longer time
+        self.rate = FIRST_RATE  # predicted for the next bytes
+        self.usual_rate = FIRST_RATE
         self.rtt = 0.0  # the least
         self.usual_rtt = 0.0  # the mean, without any queue of our own
-        self._lag = self._lag_back = 0.0  # by how much each way is usually slower than its least
-        self.jitter = 0.0  # seconds by which acks have lately missed their predicted time
-        self._quick = _Rate(K.quick, K.stale)
-        self._slow = _Rate(K.slow, K.stale * 4)
+        self.jitter = 0.0  # seconds by which service times have lately missed their prediction
+        self._quick, self._slow = _Rate(), _Rate()
         self._period = math.inf if steady_route else FLOOR_MEMORY
-        self._rtt = self._transit = self._return = _Least(0.0, 0.0, self._period)
-        self._arrival = self._sampled = -math.inf
+        self._rtt = self._out = self._back = _Least(0.0, 0.0, self._period)
+        self._late_out = self._late_back = 0.0
+        self._arrival = self._sampled = -math.inf  # on the receiver's clock
 
     @property
     def skew(self) -> float:
         """The receiver's clock less ours, if the path is as long each way."""
-        return self._transit.value - self.rtt / 2
+        return (self._out.value - self._back.value) / 2
 
     def restart(self, sent: float, arrival: float, now: float) -> None:
         """Begin on a new connection, from the times of its first exchange."""
         self.rtt = self.usual_rtt = now - sent
-        self._return = _Least(now - arrival, now, self._period)
         self._rtt = _Least(self.rtt, now, self._period)
-        self._transit = _Least(arrival - sent, now, self._period)
+        self._out = _Least(arrival - sent, now, self._period)
+        self._back = _Least(now - arrival, now, self._period)
         self._arrival = self._sampled = arrival
-        self._quick.doubt()
-        self._slow.doubt()
+        self._quick.weight = self._slow.weight = 0.0
 
     def service(self, first_sent: float, last_sent: float, arrival: float, now: float) -> float:
         """Take an ack, and return how long the link worked on the frames that it covers."""
         self._rtt.add(now - last_sent, now)
-        self._transit.add(arrival - last_sent, now)
-        self._return.add(now - arrival, now)
+        self._out.add(arrival - last_sent, now)
+        self._back.add(now - arrival, now)
+        late = min(now - arrival - self._back.value, LATENESS_CAP)
+        self._late_back += (late - self._late_back) * ACK_GAIN
         self.rtt = self._rtt.value
-        self._lag_back += (min(now - arrival - self._return.value, LAG_CAP) - self._lag_back) * K.back_gain
-        self.usual_rtt = self.rtt + self._lag + self._lag_back
-        earliest = first_sent + self._transit.value
+        self.usual_rtt = self.rtt + self._late_out + self._late_back
+        earliest = first_sent + self._out.value
         previous, self._arrival = self._arrival, arrival
         # However late the path usually is, half of the time seen is put down to the frames.
-        began = max(previous, min(earliest + self._lag, (earliest + arrival) / 2))
+        began = max(previous, min(earliest + self._late_out, (earliest + arrival) / 2))
         return max(arrival - began, LEAST_SERVICE)
 
     def sounded(self, sent: float) -> None:
-        """The latest arrival was an empty frame that met none of our own on the way."""
-        late = min(self._arrival - sent - self._transit.value, 2 * self._lag + K.lag_step, LAG_CAP)
-        self._lag += (late - self._lag) * K.lag_gain
+        """The latest arrival was a ping that met no queue of ours."""
+        late = self._arrival - sent - self._out.value
+        late = min(late, 2 * self._late_out + LATENESS_STEP, LATENESS_CAP)
+        self._late_out += (late - self._late_out) * PING_GAIN
 
     def carried(self, size: int, seconds: float) -> None:
         """The link spent `seconds` on `size` bytes, ending at the latest arrival."""
-        idle = max(self._arrival - seconds - self._sampled, 0.0)
+        miss = min(abs(seconds - size / self.rate), LATENESS_CAP)
+        self.jitter += (miss - self.jitter) * ACK_GAIN
+        rest = max(self._arrival - seconds - self._sampled, 0.0)
         self._sampled = self._arrival
-        self._quick.add(size, seconds, idle)
-        self._slow.add(size, seconds, idle)
+        freshness = math.exp(-rest / STALE_AFTER)
+        memory = min(max(self.rtt, QUICK_MEMORY[0]), QUICK_MEMORY[1])
+        self._quick.add(size, seconds, memory, freshness)
+        self._slow.add(size, seconds, SLOW_MEMORY, freshness)
         self.usual_rate = self._slow.value
-        self.rate = self._quick.value * (1 - K.blend) + self.usual_rate * K.blend
-
-    def missed(self, seconds: float) -> None:
-        """An ack came `seconds` after its predicted time, or before it if negative."""
-        self.jitter += (min(abs(seconds), K.jitter_cap) - self.jitter) * K.jitter_gain
+        self.rate = self._quick.value + (self.usual_rate - self._quick.value) * REVERSION

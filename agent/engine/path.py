@@ -6,20 +6,22 @@ Predictions are times at which an ack is expected. The bytes arrive half a round
 import math
 from collections import deque
 
-from anabranch.agent.engine.knobs import K
 from anabranch.agent.engine.ledger import Entry, Run
 from anabranch.agent.engine.liveness import Liveness
 from anabranch.agent.engine.meter import Meter
+from anabranch.agent.engine.window import MAX_BURST, Window
 from anabranch.agent.policy import ChunkTime, PathView
 from anabranch.agent.route import Tier
 from anabranch.errors import ProtocolError
 from anabranch.frames import Data, Payload, Ping
 from anabranch.limits import PACKET_SIZE
 
-MAX_BURST = 1024 * 1024  # bytes written to a path in one step, and so the most in one frame
-MAX_FRAME_DATA = 512 * 1024  # bytes; larger frames save nothing more
 MAX_FLIGHTS = 4096  # frames in flight, however small they are
-LIMIT_BURST = 0.05  # seconds' worth of a rate limit that may go out at once
+TOLERANCE = 0.01  # seconds that an ack may be late, beyond the path's jitter, and not be overdue
+STALL_FACTOR = (
+    3.0  # a stall is expected to last this many times as long again: they are long-tailed
+)
+DRAINED = 0.7  # of rate × round trip in flight, below which there is surely no queue
 
 Frame = tuple[Data | Ping, Payload]
 
@@ -33,46 +35,46 @@ class Path:
         self.tier = tier
         self.meter = Meter(steady_route=not windows)
         self.life = Liveness()
+        self.window = Window(rate_limit)
         self.blocked = False  # its socket takes no more
-        self.credit = math.inf  # bytes that its cap still allows
-        self.outbox: list[Frame] = []
         self.queue: deque[Run] = deque()
         self.queued = 0  # bytes
+        self.outbox: list[Frame] = []
         self.flights: deque[Run] = deque()
-        self.written = 0  # bytes
-        self.delivered = 0  # bytes
+        self.in_flight = 0  # bytes
         self.last_data = -math.inf  # when it was last given packets
         self._windows = windows
-        self.limit = rate_limit or math.inf
-        self._paced_until = -math.inf
+        self._written = 0  # bytes
         self._frames_acked = 0
         self._sounding: Run | None = None  # the latest ping that met no queue
-        self._chunk_size = 0
-        self._chunk_time = 0.0
-        # The forecast, as of the latest call of `forecast`:
-        self.rate = min(self.meter.rate, self.limit)
-        self.due = math.inf  # when the oldest frame in flight should be acknowledged
-        self.overdue = 0.0  # seconds by which that has passed, beyond the path's usual jitter
+        self._chunk_size, self._chunk_time = 0, 0.0  # of the chunk being acknowledged
+        # As of the latest `forecast`, and what has been written since:
+        self.rate = self.meter.rate
         self.room = 0  # bytes
-        self.window = 0.0  # bytes
+        self.due = math.inf  # when the oldest frame in flight becomes overdue
         self._next_ack = 0.0
-        self._target = K.target
         self._free = 0.0  # when the ack of an empty frame written now would come
 
+    # Predicting
+
     def forecast(self, now: float, backlog: float = 0.0) -> None:
-        meter = self.meter
-        self._target = min(K.target, max(meter.usual_rtt, backlog * K.bshare, K.least_target))
-        rate = self.rate = min(meter.rate, self.limit)
-        self._free = max(now, self._paced_until) + meter.usual_rtt
-        self.due, self.overdue = math.inf, 0.0
+        meter, window = self.meter, self.window
+        rtt = meter.usual_rtt
+        rate = self.rate = min(meter.rate, window.limit)
+        self._free = max(now, window.paced_until) + rtt
+        self.due = math.inf
         if self.flights:
             head = self.flights[0]
-            expected = max(head.sent + meter.usual_rtt, self.life.heard) + head.size / rate
-            self.due = expected + K.tolerance + K.tol_jitter * meter.jitter
-            self.overdue = max(now - self.due, 0.0)
-            self._next_ack = max(expected, now + self.overdue * K.stall)
+            expected = max(head.sent + rtt, self.life.heard) + head.size / rate
+            self.due = expected + TOLERANCE + meter.jitter
+            self._next_ack = max(expected, now, now + (now - self.due) * STALL_FACTOR)
             self._free = max(self._free, self.ack_time(self.flights[-1]))
-        self.room = self._room(now)
+        if not self._windows:
+            self.room = 1 << 60
+        elif self.blocked or len(self.flights) >= MAX_FLIGHTS or self._draining(now):
+            self.room = 0
+        else:
+            self.room = window.room(rate, rtt, self.in_flight, backlog, now)
 
     def ack_time(self, run: Run) -> float:
         """When the ack of a run in flight is expected now."""
@@ -91,38 +93,25 @@ class Path:
             self.name,
             self.rate,
             self.meter.rtt,
-            self.written - self.delivered + self.queued,
-            self.arrival(self.queued) - now + K.risk * self.meter.jitter,
+            self.in_flight + self.queued,
+            self.arrival(self.queued) - now,
             max(self.room - self.queued, 0),
         )
 
-    def paced_until(self) -> float:
-        """When its rate limit lets it write again."""
-        return self._paced_until
-
-    def _room(self, now: float) -> int:
-        if not self._windows:
-            return 1 << 60
-        if self.blocked or len(self.flights) >= MAX_FLIGHTS or now < self._paced_until:
-            return 0
-        meter = self.meter
-        if self.life.wants_drain(now) and not self.drained(now):
-            return 0
-        rate = max(self.rate, min(meter.usual_rate, self.limit) * K.win_slow)
-        window = self.window = K.gain * rate * (meter.usual_rtt + self._target + K.win_jitter * meter.jitter)
-        room = max(window, K.min_window * PACKET_SIZE) - self.written + self.delivered
-        if room <= 0:
-            return 0
-        # Whole frames only, or every short frame's ack would make room for another short frame.
-        frame = self._frame_size()
-        room = math.ceil(room / frame) * frame
-        return max(
-            int(min(room, self.limit * LIMIT_BURST + PACKET_SIZE, MAX_BURST, self.credit)), 0
+    def drained(self, now: float) -> bool:
+        """Whether a ping would meet no queue: all has left, and the rest is in the air."""
+        rtt = self.meter.usual_rtt
+        return not self.flights or (
+            self.flights[-1].promised < now + rtt and self.in_flight <= DRAINED * self.rate * rtt
         )
 
+    def _draining(self, now: float) -> bool:
+        return self.life.wants_drain(now) and not self.drained(now)
+
+    # Writing
+
     def enqueue(self, entry: Entry, first: int, count: int) -> None:
-        run = Run(self, entry, first, count, entry.size_of(first, count))
-        entry.runs.append(run)
+        run = entry.new_run(self, first, count)
         self.queue.append(run)
         self.queued += run.size
 
@@ -138,55 +127,33 @@ class Path:
             run = self.queue[0]
             entry = run.entry
             assert entry is not None
-            count = min(run.count, self._frame_packets(entry))
-            if count == run.count:
+            count = self._frame_packets(entry)
+            if count >= run.count:
                 self.queue.popleft()
-                self.queued -= run.size
             else:
-                rest, run = run, Run(self, entry, run.first, count, count * entry.packet_size)
+                rest, run = run, entry.new_run(self, run.first, count)
                 run.closes = False
-                entry.runs.append(run)
                 rest.first += count
                 rest.count -= count
                 rest.size -= run.size
-                self.queued -= run.size
+            self.queued -= run.size
             self._write_packets(run, entry, now)
 
     def write_now(self, entry: Entry, first: int, count: int, now: float) -> int:
         """Write one frame of these packets, ahead of the queue. Returns how many it held."""
         count = min(count, self._frame_packets(entry))
-        run = Run(self, entry, first, count, entry.size_of(first, count))
-        entry.runs.append(run)
-        self._write_packets(run, entry, now)
+        self._write_packets(entry.new_run(self, first, count), entry, now)
         return count
 
-    def ping(self, header: Ping, padding: int, now: float) -> None:
-        run, unqueued = Run(self, None, 0, 0, padding), self.drained(now)
+    def ping(self, header: Ping, now: float) -> None:
+        run, unqueued = Run(self, None, 0, 0, 0), self.drained(now)
         if unqueued:
             self._sounding = run
         self.life.pinged(now, unqueued=unqueued)
-        self._write(run, (header, bytes(padding)), now)
-
-    def drained(self, now: float) -> bool:
-        """Whether a ping would meet no queue: all has left, and the rest is in the air."""
-        rtt = self.meter.usual_rtt
-        return not self.flights or (
-            self.flights[-1].promised < now + rtt
-            and self.written - self.delivered <= 0.7 * self.rate * rtt
-        )
-
-    def _frame_size(self) -> int:
-        return (
-            max(
-                int(min(self.rate * min(K.frame, self._target * K.fshare), MAX_FRAME_DATA))
-                // PACKET_SIZE,
-                1,
-            )
-            * PACKET_SIZE
-        )
+        self._write(run, (header, b""), now)
 
     def _frame_packets(self, entry: Entry) -> int:
-        size = min(self._frame_size(), self.room + PACKET_SIZE) if self._windows else MAX_BURST
+        size = min(self.window.frame, self.room + PACKET_SIZE) if self._windows else MAX_BURST
         return max(size // entry.packet_size, 1)
 
     def _write_packets(self, run: Run, entry: Entry, now: float) -> None:
@@ -196,18 +163,19 @@ class Path:
         self._write(run, (header, entry.payload(run.first, run.count)), now)
 
     def _write(self, run: Run, frame: Frame, now: float) -> None:
-        self.written += run.size
-        self.credit -= run.size
+        self._written += run.size
+        self.in_flight += run.size
         self.room -= run.size
+        self.window.spend(run.size, now)
         self._free += run.size / self.rate
-        if self.limit < math.inf:
-            self._paced_until = max(self._paced_until, now - LIMIT_BURST) + run.size / self.limit
-        run.sent, run.end, run.promised = now, self.written, self._free
+        run.sent, run.end, run.promised = now, self._written, self._free
         if not self.flights:
             self._next_ack = self._free
-            self.due = self._free + K.tolerance + K.tol_jitter * self.meter.jitter
+            self.due = self._free + TOLERANCE + self.meter.jitter
         self.flights.append(run)
         self.outbox.append(frame)
+
+    # Hearing back
 
     def acknowledge(
         self, frames: int, arrival: float, now: float
@@ -220,53 +188,51 @@ class Path:
             return [], []
         self._frames_acked = frames
         runs = [self.flights.popleft() for _ in range(count)]
-        size = runs[-1].end - self.delivered
-        self.delivered = runs[-1].end
-        meter = self.meter
-        seconds = meter.service(runs[0].sent, runs[-1].sent, arrival, now)
-        self.life.acked(runs[-1].sent, now)
-        if runs[-1] is self._sounding:
-            meter.sounded(runs[-1].sent)
+        first, last = runs[0], runs[-1]
+        size = last.end - first.end + first.size
+        self.in_flight -= size
+        self.life.acked(last.sent, now)
+        seconds = self.meter.service(first.sent, last.sent, arrival, now)
+        if last is self._sounding:
+            self.meter.sounded(last.sent)
         if not size:
             return runs, []
-        meter.missed(seconds - size / meter.rate)
-        meter.carried(size, seconds)
+        self.meter.carried(size, seconds)
         return runs, self._time_chunks(runs, seconds / size, now)
 
     def _time_chunks(self, runs: list[Run], seconds_a_byte: float, now: float) -> list[ChunkTime]:
         chunks = []
         following = [*runs[1:], self.flights[0] if self.flights else None]
         for run, after in zip(runs, following, strict=True):
-            if run.entry is None:
+            if (entry := run.entry) is None:
                 continue
             self._chunk_size += run.size
             self._chunk_time += run.size * seconds_a_byte
             # The rest of a chunk is never written if its batch was whole without it.
-            if run.closes or (run.entry.settled and (not after or after.entry is not run.entry)):
+            if run.closes or (entry.settled and (not after or after.entry is not entry)):
                 size, seconds = self._chunk_size, self._chunk_time
-                chunks.append(
-                    ChunkTime(self.index, run.entry.number, size, size / PACKET_SIZE, seconds, now)
-                )
+                packets = size / PACKET_SIZE
+                chunks.append(ChunkTime(self.index, entry.number, size, packets, seconds, now))
                 self._chunk_size, self._chunk_time = 0, 0.0
         return chunks
 
+    # Giving up
+
     def give_back_queue(self) -> list[Entry]:
         """Empty the queue, and return the batches that it held."""
-        entries = _abandon(self.queue)
         self.queued = 0
-        return entries
+        return _abandon(self.queue)
 
     def disconnect(self, now: float) -> list[Entry]:
         """Forget the connection, and return the batches that were counting on it."""
-        if self.life.silent and self.written > self.delivered:
+        if self.life.silent and self.in_flight:
+            # It must earn its share again: it may be a path that passes only small packets.
             self.meter.carried(0, max(now - self.life.heard, 1.0))
-        entries = _abandon(self.flights) + self.give_back_queue()
         self.outbox = []
         self.blocked = False
-        self.delivered = self.written
-        self._frames_acked, self._chunk_size, self._chunk_time = 0, 0, 0.0
+        self.in_flight, self._frames_acked, self._chunk_size, self._chunk_time = 0, 0, 0, 0.0
         self.life.lost(now)
-        return entries
+        return _abandon(self.flights) + self.give_back_queue()
 
 
 def _abandon(runs: deque[Run]) -> list[Entry]:

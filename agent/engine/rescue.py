@@ -4,14 +4,19 @@ import heapq
 import math
 from collections.abc import Sequence
 
-from anabranch.agent.engine.knobs import K
 from anabranch.agent.engine.ledger import Entry, Ledger, Run, span, stretches
 from anabranch.agent.engine.path import Path
 from anabranch.limits import PACKET_SIZE
 
-LONG_QUEUE = 2.0  # seconds of queue on one path, with another idle, at which it is shared out
+MARGIN = 0.015  # seconds that a copy must be expected to gain, while the budget is full
+SPENT_MARGIN = 0.25  # seconds more once it is spent: then only real stalls are rescued
 SEARCH_EVERY = 0.004  # seconds between searches for overdue packets; acks can come far faster
-FIRST_BUDGET = 64 * 1024  # bytes
+LONG_QUEUE = 2.0  # seconds of queue on one path, with another idle, at which it is shared out
+PROBE_SHARE = 0.25  # of the redundancy; the rest is for rescues
+PROBE_AFTER = 0.2  # seconds without packets; a cellular rate is news for little longer
+PROBE_SIZE = 2 * PACKET_SIZE  # bytes: the least that shows a rate
+SAVING_TIME = 5.0  # seconds of earnings that a budget can hold, as stalls come in spells
+ADVANCE = 640_000  # bytes of payload that a budget is credited with before there is any
 
 
 class Budget:
@@ -19,31 +24,29 @@ class Budget:
 
     def __init__(self, share: float) -> None:
         self._share = share
-        self.left = self._most = FIRST_BUDGET * min(share * 10, 1.0)
+        self.left = self._most = share * ADVANCE
         self._earned_at = 0.0
 
     def earn(self, size: int, now: float) -> None:
-        kept = math.exp(min(self._earned_at - now, 0.0) / K.bank)
-        self._most = max(
-            self._most * kept + size * self._share, FIRST_BUDGET * min(self._share * 10, 1.0)
-        )
+        kept = math.exp(min(self._earned_at - now, 0.0) / SAVING_TIME)
+        self._most = max(self._most * kept + self._share * size, self._share * ADVANCE)
         self._earned_at = now
-        self.left = min(self.left + size * self._share, self._most)
+        self.left = min(self.left + self._share * size, self._most)
 
     def spend(self, size: int) -> None:
         self.left = max(self.left - size, -self._most)
 
-    def level(self) -> float:
-        """From 0, spent, to 1, full."""
-        return max(self.left / self._most, 0.0) if self._most else 0.0
+    def spent(self) -> float:
+        """From 0, full, to 1."""
+        return 1 - max(self.left / self._most, 0.0) if self._most else 1.0
 
 
 class Rescuer:
     def __init__(self, ledger: Ledger, redundancy: float) -> None:
         self.rescued_bytes = 0
         self._ledger = ledger
-        self._rescues = Budget(redundancy * (1 - K.probe_share))
-        self._probes = Budget(redundancy * K.probe_share)
+        self._rescues = Budget(redundancy * (1 - PROBE_SHARE))
+        self._probes = Budget(redundancy * PROBE_SHARE)
         self._stranded: list[int] = []  # a heap of batch numbers
         self._entries: dict[int, Entry] = {}
         self._starved = False
@@ -73,15 +76,15 @@ class Rescuer:
             del self._entries[heapq.heappop(self._stranded)]
 
     def rescue_overdue(self, paths: Sequence[Path], targets: Sequence[Path], now: float) -> None:
-        """Copy packets that have fallen behind, oldest batch first, to where they would be sooner."""
+        """Copy packets that have fallen behind, oldest first, to where they would be sooner."""
         if (now < self._next_search and not self._starved) or all(p.room <= 0 for p in targets):
             return
         self._next_search, self._starved = now + SEARCH_EVERY, False
         # While later data waits to be sent, a late packet holds nothing up, and a copy would.
         backlog = self._ledger.unplaced_bytes / sum(path.rate for path in targets)
         fastest = max(targets, key=lambda path: path.rate)
-        margin = K.margin + (backlog if fastest.written > fastest.delivered else 0.0)
-        margin += K.poor_margin * (1 - self._rescues.level()) ** 4
+        margin = MARGIN + (backlog if fastest.in_flight else 0.0)
+        margin += SPENT_MARGIN * self._rescues.spent() ** 4
         slipping = [path for path in paths if path.flights and _slipping(path, margin)]
         late = {
             run.entry.number: run.entry
@@ -106,12 +109,12 @@ class Rescuer:
     def probe(self, targets: Sequence[Path], now: float) -> None:
         """Copy the newest packets to each path that has had none lately, to keep it measured."""
         for path in targets:
-            if now - path.last_data < K.probe_gap or path.flights or path.room <= 0:
+            if now - path.last_data < PROBE_AFTER or path.flights or path.room <= 0:
                 continue
             entry = self._newest_in_flight(targets)
             if entry is None or self._probes.left <= 0:
                 return
-            count = min(max(K.probe_packets * PACKET_SIZE // entry.packet_size, 1), entry.placed)
+            count = min(max(PROBE_SIZE // entry.packet_size, 1), entry.placed)
             first = entry.placed - count
             self._probes.spend(entry.size_of(first, count))
             while first < entry.placed:

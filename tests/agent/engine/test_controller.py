@@ -31,7 +31,7 @@ def with_terms(virtual, index, **terms):
     """Replace a path of a send that has not begun with one on other terms."""
     path = virtual.controller.paths[index]
     path.tier = terms.get("tier", path.tier)
-    path.limit = terms.get("limit", path.limit)
+    path.window.limit = terms.get("limit", math.inf)
     return virtual
 
 
