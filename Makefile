@@ -5,7 +5,7 @@ SUBPACKAGES := agent cli emulator planner receiver relay
 # mypy cannot follow setuptools' package-dir, so it checks a tree of links shaped like the wheel.
 TYPED ?= build/typed
 
-.PHONY: bench demo test lint types paper clean
+.PHONY: faults fuzz bench demo test lint types paper clean
 
 demo: $(VENV)/.installed
 	$(BIN)/anabranch demo
@@ -29,6 +29,17 @@ paper: $(VENV)/.installed-dev
 # Needs root. TRACES is the folder of public traces; ARGS goes to the harness: ARGS='--scene cut'.
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.scenes $(if $(TRACES),--traces "$(TRACES)") $(ARGS)
+
+# The suite's fault and end-to-end tests, with the long ones that `make test` leaves out.
+faults: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n 3 -m '' tests/faults tests/end_to_end
+
+FUZZ_SECONDS ?= 600
+fuzz: $(VENV)/.installed-dev
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[fuzz]'
+	for parser in frames ticket socks; do \
+		$(BIN)/python -m benchmarks.fuzz $$parser --seconds $(FUZZ_SECONDS) || exit; \
+	done
 
 clean:
 	rm -rf build $(VENV) *.egg-info
