@@ -1,6 +1,7 @@
 """The entry point: finds the command, and turns every expected error into advice."""
 
 import importlib
+import io
 import os
 import sys
 from typing import Annotated
@@ -86,4 +87,6 @@ def run(arguments: list[str]) -> int:
 def main() -> None:
     # No matrix here is large, and a pool of spinning BLAS threads only slows the start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # as standard error already is
     sys.exit(run(sys.argv[1:]))

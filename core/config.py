@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import msgspec
+from msgspec import inspect
 
 from anabranch.errors import ConfigError
 from anabranch.text import read_text
@@ -73,29 +74,47 @@ def _quantity(kind: type, value: object) -> object:
 def _explain(message: str, kind: type) -> str:
     problem, _, place = message.partition(" - at `$")
     where = f"in {place.strip('.`')}: " if place else ""
+    steps = re.findall(r"\w+", place)
     if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", problem, re.DOTALL):
-        keys = _keys_at(kind, re.findall(r"\w+", place))
-        close = difflib.get_close_matches(unknown[1].lower(), keys, n=1)
-        cure = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(keys)}"
-        return f"{where}unknown key {unknown[1]!r}; {cure}"
+        keys = [key for info in _types_at(kind, steps) for key in _fields(info)]
+        return f"{where}unknown key {unknown[1]!r}; {_suggest(unknown[1], keys, 'keys')}"
+    if wrong := re.fullmatch(r"Invalid (?:enum )?value '(.*)'", problem, re.DOTALL):
+        choices = [choice for info in _types_at(kind, steps) for choice in _choices(info)]
+        return f"{where}{wrong[1]!r} is not known; {_suggest(wrong[1], choices, 'choices')}"
     if missing := re.fullmatch(r"Object missing required field `(.*)`", problem):
         return f"{where}the key {missing[1]!r} is missing; add it"
     return where + problem.replace("Expected", "expected").replace("`object`", "a table")
 
 
-def _keys_at(kind: type, place: list[str]) -> list[str]:
-    """The keys allowed in the table that the names in `place` lead to."""
-    fields = _fields(msgspec.inspect.type_info(kind))
-    for name in place:
-        if name in fields:
-            fields = _fields(fields[name])
-    return sorted(fields)
+def _suggest(given: str, known: list[str], what: str) -> str:
+    if close := difflib.get_close_matches(given.lower(), known, n=1):
+        return f"did you mean {close[0]!r}?"
+    return f"the {what} are {', '.join(sorted(set(known)))}"
 
 
-def _fields(info: msgspec.inspect.Type) -> dict[str, msgspec.inspect.Type]:
-    if isinstance(info, msgspec.inspect.StructType):
-        return {field.encode_name: field.type for field in info.fields}
-    if isinstance(info, msgspec.inspect.UnionType):
-        return {name: kind for member in info.types for name, kind in _fields(member).items()}
+def _types_at(kind: type, steps: list[str]) -> list[inspect.Type]:
+    """The types allowed where the keys in `steps` lead. A tag's key leads to its tables."""
+    found = _members(inspect.type_info(kind))
+    for step in steps:
+        inner = [_fields(info)[step] for info in found if step in _fields(info)]
+        found = [member for info in inner for member in _members(info)] or found
+    return found
+
+
+def _members(info: inspect.Type) -> list[inspect.Type]:
+    """`info` without the unions and collections around it."""
+    if isinstance(info, inspect.UnionType):
+        return [member for each in info.types for member in _members(each)]
     inner = getattr(info, "item_type", None) or getattr(info, "value_type", None)
-    return _fields(inner) if inner else {}
+    return _members(inner) if inner else [info]
+
+
+def _fields(info: inspect.Type) -> dict[str, inspect.Type]:
+    fields = info.fields if isinstance(info, inspect.StructType) else ()
+    return {field.encode_name: field.type for field in fields}
+
+
+def _choices(info: inspect.Type) -> list[str]:
+    if isinstance(info, inspect.LiteralType):
+        return [str(value) for value in info.values]
+    return [str(info.tag)] if isinstance(info, inspect.StructType) and info.tag else []

@@ -13,21 +13,20 @@ from anabranch.agent.engine.latency import LatencyRecord
 from anabranch.agent.engine.ledger import Ledger
 from anabranch.agent.engine.liveness import SILENT_AFTER
 from anabranch.agent.engine.path import Frame, Path
+from anabranch.agent.engine.pings import Pinger
 from anabranch.agent.engine.rescue import Rescuer
 from anabranch.agent.engine.tiers import Tiers
 from anabranch.agent.policy import ChunkTime
 from anabranch.agent.route import Tier
 from anabranch.agent.settings import Settings
 from anabranch.agent.status import PathState
-from anabranch.frames import Ack, Ping, to_micros
+from anabranch.frames import Ack
 from anabranch.limits import WINDOW
 
 TICK = 0.01  # seconds between looks at a path that is overdue or a batch that is held back
-PING_WHILE_ACTIVE = 0.25  # seconds on an idle path: finds a cut before data is trusted to it
-PING_AT_REST = 2.0  # seconds, when the source is quiet or the path is busy; keeps a NAT's state too
-PING_ON_STANDBY = 10.0  # seconds, on a path that costs money and carries nothing
 DEGRADED_RATE = 12_500.0  # bytes a second: 100 kbit/s
 DEGRADED_SHARE = 0.02  # of the fastest path's rate
+HEALTHY_RATE = 125_000.0  # bytes a second: 1 Mbit/s is not degraded beside any path
 
 
 class Controller:
@@ -52,8 +51,7 @@ class Controller:
         self._rescuer = Rescuer(self._ledger, settings.redundancy)
         self._tiers = Tiers()
         self._usable: list[Path] = []
-        self._last_batch = -math.inf
-        self._floor_told = 0
+        self._pinger = Pinger(self._ledger, self.paths)
 
     # Events
 
@@ -76,7 +74,7 @@ class Controller:
         path.meter.restart(hello_sent, welcome_clock / 1e6, now)
         path.life.established(now - hello_sent, now)
         path.forecast(now)
-        self._ping(path, now)
+        self._pinger.ping(path, now)
         self.wake = now
 
     def disconnected(self, path: Path, now: float) -> None:
@@ -93,7 +91,7 @@ class Controller:
         """Take a batch for which there is room, and return its number."""
         born = now if born is None else born
         expires = math.inf if deadline is None else born + deadline
-        self._last_batch = now
+        self._pinger.last_batch = now
         self._rescuer.earn(len(data), now)
         return self._ledger.add(data, self._policy.packet_size(len(data)), born, expires).number
 
@@ -133,82 +131,58 @@ class Controller:
         )
 
     def _decide(self, now: float) -> None:
-        ledger, rescuer, settings = self._ledger, self._rescuer, self._settings
+        ledger, windows = self._ledger, self._settings.windows
         connected = [path for path in self.paths if path.life.connected]
+        if windows:
+            self._pinger.sound(self._usable, now)
         backlog = ledger.unplaced_bytes / (sum([path.rate for path in connected]) or 1)
         for path in connected:
-            if path.life.wants_sounding(now) and path.drained(now) and path in self._usable:
-                self._sound(path, now)
             path.forecast(now, backlog)
-            if now > path.due + SILENT_AFTER and settings.windows:
+            if windows and now > path.due + SILENT_AFTER:
                 path.life.silent = True
         usable = self._usable = self._tiers.usable(self.paths, ledger.unplaced_bytes, now)
         if ledger.open and ledger.open[0].expires < math.inf:
             for entry in hopeless(ledger.open, usable, now):
                 ledger.skip(entry)
             self._retire(now)
+        self._fill(connected, usable, now)
+        self.wake = now + TICK if ledger.unplaced and usable else math.inf
+        if windows:
+            self.wake = min(
+                self.wake, self._pinger.keep_in_touch(usable, now), self._next_look(connected, now)
+            )
+
+    def _fill(self, connected: Sequence[Path], usable: Sequence[Path], now: float) -> None:
+        """Give out the paths' room: to copies first, then queues, new packets and probes."""
+        rescuer, rescue = self._rescuer, self._settings.rescue and bool(usable)
+        if rescue:
+            rescuer.free_queues(connected, usable)
         if usable:
-            if settings.rescue:
-                for path in connected:
-                    if path.queue and path not in usable:
-                        rescuer.strand(path.give_back_queue())
-                rescuer.share_long_queues(usable)
             rescuer.replace_lost(usable, now)
-            if settings.rescue:
-                rescuer.rescue_overdue(connected, usable, now)
+        if rescue:
+            rescuer.rescue_overdue(connected, usable, now)
         for path in connected:
-            if path.queue:
-                path.drain_queue(now)
-        if usable and ledger.unplaced:
+            path.drain_queue(now)
+        if usable and self._ledger.unplaced:
             self._dispatcher.offer(usable, now)
-        self.wake = now + TICK if ledger.unplaced and connected else math.inf
-        if settings.windows:
-            if settings.rescue and ledger.open:
-                rescuer.probe(usable, now)
-            self._keep_watch(connected, now)
+        if rescue and self._settings.windows and self._ledger.open:
+            rescuer.probe(usable, now)
+
+    def _next_look(self, connected: Sequence[Path], now: float) -> float:
+        """When something may have become overdue, possible or too late without any event."""
+        wake = max(self._ledger.open[0].expires, now + TICK) if self._ledger.open else math.inf
+        waiting = self._rescuer.waiting or bool(self._ledger.unplaced)
+        for path in connected:
+            if path.life.silent:
+                continue
+            wake = min(wake, max(path.due, now + TICK / 2))
+            if path.queue or waiting:
+                wake = min(wake, max(path.window.paced_until, now + TICK))
+        return wake
 
     def _retire(self, arrived: float) -> None:
         for entry in self._ledger.retire():
             self.latency.add(arrived - entry.born, arrived)
-
-    def _keep_watch(self, connected: Sequence[Path], now: float) -> None:
-        """Send the pings that are due, and bring `wake` forward to the next thing to check."""
-        ledger, wake = self._ledger, self.wake
-        floor_moved = ledger.floor > self._floor_told
-        self._floor_told = ledger.floor
-        for path in connected:
-            life = path.life
-            if life.silent:
-                wake = min(wake, now + 10 * TICK)
-                continue
-            ping_at = self._ping_time(path, now)
-            if floor_moved or now >= ping_at:
-                if not path.blocked:
-                    self._ping(path, now)
-                ping_at = now + PING_WHILE_ACTIVE
-            wake = min(wake, ping_at, max(path.due, now + TICK / 2))
-            if path.queue or self._rescuer.waiting:
-                wake = min(wake, max(path.window.paced_until, now + TICK))
-        if ledger.open:
-            wake = min(wake, max(ledger.open[0].expires, now + TICK))
-        self.wake = wake
-
-    def _ping_time(self, path: Path, now: float) -> float:
-        if path not in self._usable:
-            return path.life.last_ping + PING_ON_STANDBY
-        at_rest = path.life.last_ping + PING_AT_REST
-        if path.flights or now - self._last_batch > PING_AT_REST:
-            return at_rest
-        return min(at_rest, path.life.heard + PING_WHILE_ACTIVE)
-
-    def _sound(self, path: Path, now: float) -> None:
-        if self._settings.windows and not path.life.silent and not path.blocked:
-            self._ping(path, now)
-
-    def _ping(self, path: Path, now: float) -> None:
-        # The shortest path bounds the error of assuming that each way takes as long.
-        nearest = min((p for p in self.paths if p.life.connected), key=lambda p: p.meter.rtt)
-        path.ping(Ping(self._ledger.floor, to_micros(nearest.meter.skew)), now)
 
     # Questions
 
@@ -225,7 +199,7 @@ class Controller:
         if path.tier != "always" and path not in self._usable:
             return "standby"
         best = max(other.meter.usual_rate for other in self.paths if other.life.up)
-        poor = path.meter.usual_rate < max(DEGRADED_RATE, min(best * DEGRADED_SHARE, 125_000))
+        poor = path.meter.usual_rate < max(DEGRADED_RATE, min(best * DEGRADED_SHARE, HEALTHY_RATE))
         return "degraded" if poor else "up"
 
     def capacity(self) -> float:

@@ -98,12 +98,10 @@ class Rescuer:
                 if all(path.room <= 0 for path in targets):
                     return
 
-    def share_long_queues(self, targets: Sequence[Path]) -> None:
-        for path in targets:
-            if path.queued > LONG_QUEUE * path.rate and any(
-                not other.flights and not other.queue and other.rate > path.rate
-                for other in targets
-            ):
+    def free_queues(self, paths: Sequence[Path], targets: Sequence[Path]) -> None:
+        """Take back the queue of a path that is out of use, or far behind an idle one."""
+        for path in paths:
+            if path.queue and (path not in targets or _hoarding(path, targets)):
                 self.strand(path.give_back_queue())
 
     def probe(self, targets: Sequence[Path], now: float) -> None:
@@ -164,6 +162,12 @@ class Rescuer:
                     self._rescues.spend(size)
                 return True
         return False
+
+
+def _hoarding(path: Path, others: Sequence[Path]) -> bool:
+    return path.queued > LONG_QUEUE * path.rate and any(
+        not other.in_flight and not other.queue and other.rate > path.rate for other in others
+    )
 
 
 def _slipping(path: Path, margin: float) -> bool:

@@ -1,3 +1,5 @@
+from typing import Literal
+
 import pytest
 
 from anabranch import ConfigError
@@ -8,6 +10,7 @@ from anabranch.text import printable
 class Part(Section, frozen=True):
     delay: Duration
     name: str = ""
+    shape: Literal["round", "square"] = "round"
 
 
 class Whole(Section, frozen=True):
@@ -30,6 +33,7 @@ def test_a_config_is_read_however_it_was_saved(tmp_path, encoding, newline):
     ("content", "advice"),
     [
         ('[[parts]]\ndealy = "1s"', r"parts\[0\]: unknown key 'dealy'; did you mean 'delay'"),
+        ('[[parts]]\nshape = "odd"', "'odd' is not known; the choices are round, square"),
         ("zzz = 1", "the keys are parts"),
         ("[[parts]]\ndelay = 20", r"parts\[0\].delay: '20' is not a duration"),
         ("[[parts]]", "'delay' is missing"),
@@ -38,7 +42,7 @@ def test_a_config_is_read_however_it_was_saved(tmp_path, encoding, newline):
         (b"\n# caf\xe9", "line 2: not Unicode text; save it as UTF-8"),
         (b"#" * 1_000_001, "larger than 1 MB"),
     ],
-    ids=["typo", "stray", "unit", "missing", "syntax", "nesting", "code page", "size"],
+    ids=["typo", "choice", "stray", "unit", "missing", "syntax", "nesting", "code page", "size"],
 )
 def test_a_bad_config_gets_the_cause_and_the_cure(tmp_path, content, advice):
     with pytest.raises(ConfigError, match=advice):
