@@ -38,12 +38,16 @@ def closing(descriptor: int) -> Iterator[int]:
 
 @contextlib.contextmanager
 def enter(root: Path, parts: Sequence[str], *, create: bool = False) -> Iterator[int]:
-    """A descriptor of the folder `parts` below `root`."""
+    """A descriptor of the folder `parts` below `root`. With `create`, the way there is durable."""
     folder = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
     try:
         for part in parts:
             parent, folder = folder, _descend(folder, part, create)
-            os.close(parent)
+            with closing(parent):
+                # Its maker may be another thread, or may have been killed before syncing it.
+                # Nothing is put in a folder until this sync, so only an empty one is in doubt.
+                if create and _is_empty(folder):
+                    os.fsync(parent)
         yield folder
     finally:
         os.close(folder)
@@ -64,8 +68,12 @@ def _descend(parent: int, name: str, create: bool) -> int:
         ) from None
     with contextlib.suppress(FileExistsError):
         os.mkdir(name, dir_fd=parent)
-    os.fsync(parent)
     return _descend(parent, name, create=False)
+
+
+def _is_empty(folder: int) -> bool:
+    with os.scandir(folder) as entries:
+        return next(entries, None) is None
 
 
 def open_file(folder: int, name: str, flags: int) -> int:
@@ -97,9 +105,14 @@ def write_at(descriptor: int, data: bytes | memoryview, position: int) -> None:
 
 
 def read_journal(folder: int, name: str) -> Journal | None:
-    """The journal, unless it is absent or a power cut left it unreadable."""
+    """The journal, unless it is absent or a power cut left it unreadable.
+
+    It is synced first: a killed receiver may have left it in the page cache only.
+    """
     try:
         with closing(open_file(folder, name, os.O_RDONLY)) as file:
+            os.fsync(file)
+            os.fsync(folder)
             journal = msgspec.json.decode(os.read(file, 16 * _JOURNAL_SIZE), type=Journal)
     except (FileNotFoundError, ValueError):
         return None

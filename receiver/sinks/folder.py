@@ -9,6 +9,7 @@ from pathlib import Path
 import trio
 
 from anabranch import blocking
+from anabranch.durable import make_folder
 from anabranch.errors import AnabranchError, ConfigError, reason
 from anabranch.receiver.sinks import disk
 from anabranch.receiver.sinks.base import Description, Writer
@@ -54,7 +55,7 @@ class FolderSink:
         if os.open not in os.supports_dir_fd:
             raise ConfigError("a folder sink needs Linux, macOS or BSD: use --out - or --exec")
         try:
-            self._root.mkdir(parents=True, exist_ok=True)
+            make_folder(self._root)
         except FileExistsError:
             raise ConfigError(f"{self._root} is a file: give --out a folder") from None
         except OSError as error:

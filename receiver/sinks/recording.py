@@ -130,6 +130,7 @@ class Recording:
             if _sample(file, journal.length) != journal.sample:
                 return False
             self._file, self._mark = os.dup(file), (journal.offset, journal.length)
+        os.fsync(folder)  # its maker may have been killed before syncing it
         return True
 
     def _create(self, folder: int) -> None:
