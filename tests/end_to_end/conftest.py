@@ -1,0 +1,3 @@
+from tests.support.uploads import rig
+
+__all__ = ["rig"]

@@ -1,0 +1,4 @@
+from tests.receiver.conftest import virtual
+from tests.support.uploads import rig
+
+__all__ = ["rig", "virtual"]

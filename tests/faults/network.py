@@ -1,0 +1,115 @@
+"""Paths in memory and in virtual time, which stall, break and die."""
+
+import math
+from collections import deque
+
+import trio
+
+from anabranch.agent.route import Usage
+from anabranch.channel import ChannelError
+from tests.faults.machine import running
+
+
+class End:
+    """One end of a connection. As on TCP, bytes come in order, and cut anywhere."""
+
+    def __init__(self, route, process):
+        self.route, self.process = route, process
+        self.peer = None
+        self.closed = False
+        self._coming = deque()  # when each piece arrives, and the piece
+        self._ends_at = math.inf
+        self._free_at = 0.0  # when all that it has written will have left
+        self._full = False
+        self._wait = trio.CancelScope()
+
+    @property
+    def blocked(self):
+        return self._full
+
+    def write(self, *frames):
+        route, data = self.route, b"".join(frames)
+        if self.closed or self.process.dead or self.peer._ends_at < math.inf:
+            return
+        route.sent += len(data)
+        cut = route.chance.randrange(len(data) + 1) if route.chance.random() < 0.2 else 0
+        for piece in filter(None, (data[:cut], data[cut:])):
+            start = max(self._free_at, trio.current_time(), route.silent_until)
+            self._free_at = start + len(piece) / route.rate
+            self.peer._coming.append((self._free_at + route.delay, piece))
+        self._full = (self._free_at - trio.current_time()) * route.rate > route.buffer
+        self.peer._wait.cancel()
+
+    async def flush(self):
+        await trio.sleep_until(self._free_at - self.route.buffer / self.route.rate)
+        self._full = False
+
+    async def receive(self):
+        await trio.lowlevel.checkpoint()
+        while not self.closed:
+            arrival = self._coming[0][0] if self._coming else math.inf
+            due = max(min(arrival, self._ends_at), self.route.silent_until)
+            if due <= trio.current_time():
+                if arrival > self._ends_at:
+                    break
+                return self._coming.popleft()[1]
+            with trio.CancelScope(deadline=due) as self._wait:
+                await trio.sleep_forever()
+        raise ChannelError("the connection has ended")
+
+    def close(self, *, abort=False):
+        if not (self.closed or self.process.dead):
+            self.peer.end_at((trio.current_time() if abort else self._sent_at) + self.route.delay)
+        self.closed = True
+        self._wait.cancel()
+
+    def die(self, *, silently):
+        """After `kill -9` the kernel delivers what it holds. After a power cut nothing does."""
+        if silently:
+            self.peer._coming.clear()
+            self.peer.end_at(trio.current_time() + self.route.chance.choice((0.5, 3, 1000)))
+        else:
+            self.peer.end_at(self._sent_at + self.route.delay)
+
+    def end_at(self, time):
+        self._ends_at = min(self._ends_at, time)
+        self._wait.cancel()
+
+    @property
+    def _sent_at(self):
+        return max(self._free_at, trio.current_time())
+
+
+class Route:
+    tier, rate_limit = "always", None
+
+    def __init__(self, name, chance, accept):
+        self.name, self.chance = name, chance
+        self.rate = chance.choice((50e3, 150e3, 400e3))
+        self.delay = chance.choice((0.002, 0.02, 0.08, 0.4))
+        self.buffer = chance.choice((4e3, 64e3, 1e6))
+        self.silent_until = 0.0
+        self.sent = 0
+        self.ends = []
+        self._accept = accept
+
+    async def dial(self, server_name):
+        lost = self.silent_until > trio.current_time()
+        await trio.sleep(math.inf if lost else 4 * self.delay)
+        near, far = End(self, running.get()), End(self, None)
+        near.peer, far.peer = far, near
+        self._accept(far)
+        self.ends = [*(end for end in self.ends if not end.peer.closed), near, far]
+        return near
+
+    def usage(self):
+        return Usage(self.sent)
+
+    def silence(self, seconds):
+        self.silent_until = max(self.silent_until, trio.current_time() + seconds)
+
+    def reset(self):
+        """Each end finds out in its own time, and one may never, as behind a NAT that forgot."""
+        for end in self.ends:
+            end._coming.clear()
+            end.end_at(trio.current_time() + self.chance.choice((0, 0, 0.5, 1000)))

@@ -1,0 +1,18 @@
+"""The fuzzers' targets, without atheris: on their seeds, and on every small change to those."""
+
+import pytest
+
+from benchmarks.fuzz.targets import TARGETS
+
+HEADS = 100  # bytes of each seed that are changed; the rest is mostly payload
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_a_parser_raises_only_its_own_error_when_a_byte_is_changed_or_the_rest_is_cut(name):
+    target = TARGETS[name]
+    for seed in target.seeds():
+        target.check(seed)
+        for at in range(min(len(seed), HEADS)):
+            target.check(seed[:at])
+            for byte in (0, 0xFF, seed[at] ^ 1):
+                target.check(seed[:at] + bytes([byte]) + seed[at + 1 :])
