@@ -15,6 +15,7 @@ from anabranch.emulator.config import LinkSpec, Scene, shipped_scenes
 from anabranch.emulator.replication import make_trial
 from anabranch.emulator.simulator import prepare_scene
 from anabranch.emulator.uploads import prepare_upload
+from anabranch.emulator.workload import Video
 from anabranch.errors import ConfigError, reason
 from anabranch.units import format_rate, format_size
 
@@ -45,21 +46,18 @@ class Plan:
     def size(self) -> int:
         return _size(self.batches)
 
-    @property
-    def seconds(self) -> float:
-        return self.batches[-1][0]
-
 
 def make_plan(
     policies: Sequence[str], config: str | None, traces: Path | None, file: Path | None
 ) -> Plan:
     loaded = [(name, load_policy(name)) for name in dict.fromkeys(policies)]
     scene = prepare_scene(shipped_scenes()["demo"] if config is None else config, traces)
+    batches: Batches
     scene, batches = prepare_upload(scene, None, None)
     best, room = _best_link(scene), _size(batches)
     subject = f"{format_size(room)} in {len(batches)} batches"
-    if config is None:
-        subject = f"a video-like stream of {format_rate(room / batches[-1][0])}"
+    if isinstance(scene.workload, Video):
+        subject = f"a video-like stream of {format_rate(scene.workload.rate)}"
     if file is not None:
         data, whole = _read(file, room * (MOST_SPEED_UP if config is None else 1))
         batches = _recut(batches, data)

@@ -4,8 +4,7 @@ import contextlib
 import logging
 import os
 import signal
-import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,8 +14,11 @@ import typer
 
 from anabranch.agent.api import Send, open_send
 from anabranch.agent.sources.choose import STDIN
-from anabranch.cli.progress import show_progress, summary
+from anabranch.agent.status import SendStatus
+from anabranch.cli.logs import LogFormat, logging_as
+from anabranch.cli.progress import PLAIN_INTERVAL, plain_line, show_progress, summary
 from anabranch.cli.send_config import SendConfig, configure
+from anabranch.cli.status import StatusAddress, open_status
 from anabranch.errors import UploadError
 from anabranch.units import format_duration
 
@@ -96,6 +98,8 @@ def command(
     log: Annotated[
         str | None, _flag("FILE", "Append each chunk's time, for `anabranch fit`.")
     ] = None,
+    status: StatusAddress = None,
+    log_format: LogFormat = None,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print the closing figures as JSON.")
     ] = False,
@@ -123,28 +127,35 @@ def command(
         "drain": drain,
         "state": state,
         "log": log,
+        "status": status,
+        "log_format": log_format,
         "json": as_json or None,
     }
     settings = configure(config, flags)
-    logging.basicConfig(format="%(message)s", level=logging.INFO)
-    raise typer.Exit(trio.run(_send, settings))
+    with logging_as(settings.log_format):
+        raise typer.Exit(trio.run(_send, settings))
 
 
 async def _send(settings: SendConfig) -> int:
     """Send until done or told to stop, and return the exit status."""
     stopped_by: list[int] = []
     with contextlib.ExitStack() as stack, trio.CancelScope() as scope:
-        async with open_send(*settings.sources, **settings.options()) as running:
+        async with (
+            open_status(settings.status) as serve_status,
+            open_send(*settings.sources, **settings.options()) as running,
+        ):
             signals = stack.enter_context(trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM))
+            serve_status(running.status)
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(_obey, signals, running, scope, settings.drain, stopped_by)
-                if not _typed_in(settings):
+                if settings.log_format == "json":
+                    nursery.start_soon(_log_progress, running.status)
+                elif not _typed_in(settings):
                     nursery.start_soon(show_progress, running.status)
                 await running.wait()
                 nursery.cancel_scope.cancel()
     status = running.status()
-    with contextlib.suppress(OSError):
-        print(summary(status), file=sys.stderr)
+    _log_status(summary, status)
     if settings.json:
         print(msgspec.json.encode(status).decode(), flush=True)
     progress = status.progress
@@ -182,6 +193,16 @@ async def _obey(
             pass  # `timeout` and service managers may signal both us and our group
         seen.append(signal.SIGINT)
     scope.cancel()
+
+
+async def _log_progress(status: Callable[[], SendStatus]) -> None:
+    while True:
+        await trio.sleep(PLAIN_INTERVAL)
+        _log_status(plain_line, status())
+
+
+def _log_status(describe: Callable[[SendStatus], str], status: SendStatus) -> None:
+    logger.info("%s", describe(status), extra={"status": msgspec.to_builtins(status)})
 
 
 def _typed_in(settings: SendConfig) -> bool:

@@ -36,6 +36,8 @@ class SendConfig(Section, frozen=True):
     spool_size: Size = Size(DEFAULT_SIZE)
     drain: Duration = Duration(DRAIN)
     log: str | None = None
+    status: str | int | None = None
+    log_format: str = "text"
     json: bool = False
 
     def __repr__(self) -> str:

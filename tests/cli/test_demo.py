@@ -76,7 +76,7 @@ def test_a_file_is_sent_whole_if_it_fits_and_the_demo_says_if_not(tmp_path, size
     plan = make_plan(POLICIES, None, None, file)
     assert plan.size == sent or f"the first {plan.size} bytes" in plan.subject
     assert b"".join(batch for _, batch in plan.batches) == data[: sent or plan.size]
-    assert plan.seconds <= 5
+    assert plan.batches[-1][0] <= 5
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,69 @@
+import json
+import os
+import re
+import shlex
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from anabranch.receiver import make_ticket
+from tests.support.commands import ANABRANCH, free_port, running, until
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+PROGRAM = "/opt/anabranch/bin/anabranch"
+ROLES = "receive", "send", "relay"
+
+
+def unit(role):
+    return (DEPLOY / f"anabranch-{role}.service").read_text()
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")
+def test_systemd_finds_no_fault_in_the_units(tmp_path):
+    files = [tmp_path / f"anabranch-{role}.service" for role in ROLES]
+    for role, file in zip(ROLES, files, strict=True):
+        file.write_text(unit(role).replace(PROGRAM, sys.executable))  # it must exist
+    done = subprocess.run(["systemd-analyze", "verify", *files], capture_output=True, text=True)
+    # An unknown key is only a warning, and the host's own units may cause others.
+    assert (done.returncode, re.findall(".*anabranch.*", done.stderr + done.stdout)) == (0, [])
+
+
+def start(role, folder, *more):
+    """The unit's own command, with its folders in `folder`."""
+    line = re.search(f"ExecStart={PROGRAM} (.*)", unit(role).replace("\\\n", ""))[1]
+    options = re.search('RELAY_OPTIONS="(.*)"', (DEPLOY / "relay.env").read_text())[1]
+    line = line.replace("$RELAY_OPTIONS", options.replace("receiver.example", "127.0.0.1"))
+    words = [re.sub("%[ESd]", str(folder), word) for word in shlex.split(line)]
+    return running(folder / f"{role}.log", *ANABRANCH, *words, *more, cwd=folder / "anabranch")
+
+
+async def test_the_units_commands_and_settings_carry_a_stream_and_stop_cleanly(tmp_path):
+    port, source = free_port(), ("127.0.0.1", free_port(socket.SOCK_DGRAM))
+    shutil.copytree(DEPLOY, tmp_path / "anabranch")
+    ticket = make_ticket(f"127.0.0.1:{port}", name="van", state=tmp_path / "anabranch/receive")
+    (tmp_path / "ticket").write_text(ticket.encode())
+    receive = "--listen", f"127.0.0.1:{port}", "--out", tmp_path / "out", "--status", "0"
+    relay = "--listen", "127.0.0.1:0", "--no-announce", "--allow", f"127.0.0.1:{port}"
+    async with (
+        start("receive", tmp_path, *receive) as receiver,
+        start("relay", tmp_path, *relay) as neighbour,
+    ):
+        path = await neighbour.said(r"socks5://[\d.:]+")
+        await receiver.status_url()
+        send = "udp://{}:{}".format(*source), "--path", path, "--status", "0", "--drain", "90s"
+        async with start("send", tmp_path, *send) as agent:
+            await agent.status_url()
+            with socket.socket(type=socket.SOCK_DGRAM) as camera:
+                camera.sendto(data := os.urandom(1000), source)
+            await until(lambda: [data] == [f.read_bytes() for f in tmp_path.glob("out/van/*")])
+            assert [await role.stop() for role in (agent, neighbour, receiver)] == [0, 0, 0]
+    for role in agent, neighbour, receiver:
+        entries = [json.loads(line) for line in role.log.splitlines()]
+        assert entries
+        assert all({"time", "level", "logger", "message"} <= entry.keys() for entry in entries)
+        assert ticket.encode() not in role.log
+    assert json.loads(agent.log.splitlines()[-1])["status"]["bytes"] == 1000
