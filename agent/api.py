@@ -23,7 +23,7 @@ from anabranch.agent.sources.files import FileFeeder
 from anabranch.agent.sources.live import LiveFeeder
 from anabranch.agent.sources.spool import DEFAULT_SIZE
 from anabranch.agent.status import SendStatus
-from anabranch.errors import ConfigError
+from anabranch.errors import ConfigError, ungrouped
 from anabranch.ticket import Ticket, find_ticket
 
 LAST_READS = 0.1  # seconds for which a source that is being stopped is read, to empty its buffer
@@ -167,7 +167,7 @@ async def _running(
         discover=options.get("discover", False),
         state=_path(options, "state"),
     )
-    try:
+    with ungrouped():
         async with opening as feeder, contextlib.AsyncExitStack() as stack:
             log = _path(options, "log")
             on_chunk = stack.enter_context(ChunkLog(log)).record if log else None
@@ -175,11 +175,6 @@ async def _running(
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(running._run)
                 yield running
-    except BaseExceptionGroup as group:
-        error: BaseException = group
-        while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
-            error = error.exceptions[0]  # so that a plain `except` catches it
-        raise error from error.__cause__
 
 
 def _handling(options: Options) -> Handling:

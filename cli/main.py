@@ -65,6 +65,8 @@ def _fail(message: str, status: int) -> int:
 
 def run(arguments: list[str]) -> int:
     """Run one command line and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # as standard error already is
     try:
         _app(arguments)(arguments, prog_name="anabranch")
     except BaseException as raised:
@@ -87,6 +89,4 @@ def run(arguments: list[str]) -> int:
 def main() -> None:
     # No matrix here is large, and a pool of spinning BLAS threads only slows the start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # as standard error already is
     sys.exit(run(sys.argv[1:]))

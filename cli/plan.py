@@ -1,6 +1,5 @@
 """`anabranch plan`: how best to send one batch, or a stream of them, over given paths."""
 
-import sys
 from collections.abc import Callable
 from json import dumps
 from pathlib import Path
@@ -111,9 +110,7 @@ def command(
     if json:  # msgspec writes infinity as null, and `dumps` keeps to ASCII
         print(dumps(msgspec.json.decode(msgspec.json.encode(answer))))
     else:
-        encoding = sys.stdout.encoding or "utf-8"
-        words = plan_text.describe(question, answer)
-        print(words.encode(encoding, "backslashreplace").decode(encoding))
+        print(plan_text.describe(question, answer))
 
 
 def _parsed(flag: str, parse: Callable[[str], T], text: str) -> T:

@@ -1,5 +1,8 @@
 """The errors that Anabranch expects. Each message names the cause and the cure."""
 
+import contextlib
+from collections.abc import Iterator
+
 
 class AnabranchError(Exception):
     """Something failed in a way that a user can act on. The command line exits with 1."""
@@ -32,3 +35,15 @@ def first_leaf(error: BaseException) -> BaseException:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
     return error
+
+
+@contextlib.contextmanager
+def ungrouped() -> Iterator[None]:
+    """Raise a lone error without the nurseries' groups, so that a plain `except` catches it."""
+    try:
+        yield
+    except BaseExceptionGroup as group:
+        error: BaseException = group
+        while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+            error = error.exceptions[0]
+        raise error from error.__cause__

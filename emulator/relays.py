@@ -14,7 +14,7 @@ from anabranch.emulator.bottleneck import Bottleneck, Dial, Stream
 from anabranch.emulator.config import Scene
 from anabranch.emulator.delay_line import Clock
 from anabranch.emulator.link import Link
-from anabranch.errors import ConfigError, first_leaf, reason
+from anabranch.errors import ConfigError, first_leaf, reason, ungrouped
 from anabranch.listen import bound_address, listen
 
 MAX_CONNECTIONS = 256  # a link; more wait to be accepted
@@ -58,7 +58,7 @@ async def open_emulator(
         doors = [await _open_door(Address(first.host, port), stack) for port in ports]
         addresses = tuple(bound_address(listeners[0]) for listeners in doors)
         dial = functools.partial(_dial, to)
-        try:
+        with ungrouped():
             async with trio.open_nursery() as nursery:
                 for link, listeners in zip(links, doors, strict=True):
                     bottleneck = Bottleneck(link, clock)
@@ -66,10 +66,6 @@ async def open_emulator(
                         nursery.start_soon(_serve, listener, bottleneck, dial)
                 yield Emulator(links, addresses, clock)
                 nursery.cancel_scope.cancel()
-        except BaseExceptionGroup as group:
-            if len(group.exceptions) == 1:  # the caller's own error, as the caller raised it
-                raise group.exceptions[0] from group.exceptions[0].__cause__
-            raise
 
 
 async def _open_door(

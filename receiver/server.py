@@ -12,7 +12,7 @@ import trio
 from anabranch import blocking, erasure
 from anabranch.address import Address
 from anabranch.channel import Channel, ChannelError, TlsChannel
-from anabranch.errors import AnabranchError, ProtocolError, UploadError
+from anabranch.errors import AnabranchError, ProtocolError, UploadError, ungrouped
 from anabranch.frames import Refusal, Welcome, encode, to_micros
 from anabranch.limits import PROTOCOL_VERSION
 from anabranch.listen import bound_address
@@ -210,7 +210,7 @@ class Receiver:
         connection = Connection(channel, greeting.hello.path, greeting.hello.token, send.window)
         send.join(connection)
         try:
-            with connection.scope:
+            with ungrouped(), connection.scope:
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(connection.keep_flushing)
                     send.receive(connection, greeting.rest, 0, trio.current_time())
@@ -219,8 +219,6 @@ class Receiver:
                         now = trio.current_time()
                         send.receive(connection, greeting.decoder.feed(data), len(data), now)
                         await send.wait_for_memory(len(self._sends) or 1)
-        except BaseExceptionGroup as group:
-            raise _alone(group) from None
         finally:
             send.leave(connection)
         if connection.refusal:
@@ -273,23 +271,13 @@ async def open_receiver(
     sink = choose_sink(out, command, keep_partial)
     folder = state_folder(state)
     shared = Shared(sink, await blocking.in_thread(Devices, folder), playout)
-    try:
+    with ungrouped():
         async with trio.open_nursery() as nursery:
             await sink.start(nursery)
             receiver = Receiver(folder, shared, nursery)
             async with receiver._running(address):
                 yield receiver
             nursery.cancel_scope.cancel()
-    except BaseExceptionGroup as group:
-        error = _alone(group)
-        raise error from error.__cause__
-
-
-def _alone(error: BaseException) -> BaseException:
-    """A lone error without the groups around it, so that a plain `except` catches it."""
-    while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
-        error = error.exceptions[0]
-    return error
 
 
 def _listen_address(text: str) -> Address:

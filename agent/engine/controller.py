@@ -117,7 +117,7 @@ class Controller:
     def poll(self, now: float) -> list[tuple[Path, list[Frame]]]:
         """Decide what to write now, and set `wake`."""
         # Most acks of a live stream come when all of it has been written, and change nothing.
-        if now < self.wake and not self._work_waits():
+        if now < self.wake and not self._waiting_bytes() and not self._rescuer.waiting:
             return []
         self._decide(now)
         writes = [(path, path.outbox) for path in self.paths if path.outbox]
@@ -125,17 +125,15 @@ class Controller:
             path.outbox = []
         return writes
 
-    def _work_waits(self) -> bool:
-        return bool(
-            self._ledger.unplaced or self._rescuer.waiting or any(path.queue for path in self.paths)
-        )
+    def _waiting_bytes(self) -> int:
+        return self._ledger.unplaced_bytes + sum([path.queued for path in self.paths])
 
     def _decide(self, now: float) -> None:
         ledger, windows = self._ledger, self._settings.windows
         connected = [path for path in self.paths if path.life.connected]
         if windows:
             self._pinger.sound(self._usable, now)
-        backlog = ledger.unplaced_bytes / (sum([path.rate for path in connected]) or 1)
+        backlog = self._waiting_bytes() / (sum([path.rate for path in connected]) or 1)
         for path in connected:
             path.forecast(now, backlog)
             if windows and now > path.due + SILENT_AFTER:
@@ -208,9 +206,8 @@ class Controller:
 
     def queue_delay(self, now: float) -> float:
         """Seconds that a batch submitted now would wait before it is written."""
-        waiting = self._ledger.unplaced_bytes + sum(path.queued for path in self.paths)
         if capacity := self.capacity():
-            return waiting / capacity
+            return self._waiting_bytes() / capacity
         return now - self._ledger.open[0].born if self._ledger.open else 0.0
 
     @property
