@@ -20,6 +20,7 @@ import msgspec
 
 from anabranch.agent.sources.backlog import MAX_PIECE, Piece
 from anabranch.agent.sources.live import Label
+from anabranch.durable import make_folder, sync_folder
 from anabranch.errors import ConfigError, ProtocolError
 from anabranch.frames import Count, encode, to_micros
 from anabranch.limits import MAX_BATCH
@@ -56,10 +57,7 @@ class SpoolFolder:
             raise ConfigError("--spool does not work on Windows: leave it out")
         import fcntl
 
-        missing = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
-        self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        for folder in missing:
-            _sync_folder(folder.parent)
+        make_folder(self.path, 0o700)
         self._lock = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -94,7 +92,7 @@ class SpoolFolder:
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, self._manifest)
-        _sync_folder(self.path)
+        sync_folder(self.path)
 
     def recover(self) -> tuple[list[Log], int]:
         """The logs, and the offset at which they end. A torn last record is cut off."""
@@ -108,7 +106,7 @@ class SpoolFolder:
                 end, size = piece.end, file.tell()
             file.truncate(size)
             os.fsync(file.fileno())  # a killed agent may have left it in the page cache only
-        _sync_folder(self.path)
+        sync_folder(self.path)
         return [*logs[:-1], Log(start, size)], end
 
     def append(self, log: Log, pieces: Sequence[Piece]) -> Log:
@@ -124,7 +122,7 @@ class SpoolFolder:
             os.fsync(file.fileno())
             size = file.tell()
         if not log.size:
-            _sync_folder(self.path)
+            sync_folder(self.path)
         return Log(log.start, size)
 
     def read(self, log: Log, position: int) -> tuple[list[Piece], int]:
@@ -159,9 +157,9 @@ class SpoolFolder:
         self.write_manifest(label, end)
         for start in self._starts():
             self._file(start).unlink()
-        _sync_folder(self.path)
+        sync_folder(self.path)
         self._manifest.unlink()
-        _sync_folder(self.path)
+        sync_folder(self.path)
 
     def _starts(self) -> list[int]:
         return sorted(int(name[:20]) for name in os.listdir(self.path) if _LOG.fullmatch(name))
@@ -187,11 +185,3 @@ def _pieces(file: BinaryIO) -> Iterator[Piece]:
 
 def _private(path: str | Path, flags: int) -> int:
     return os.open(path, flags, 0o600)
-
-
-def _sync_folder(path: Path) -> None:
-    folder = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
