@@ -18,8 +18,10 @@ from typing import Protocol
 import trio
 
 from anabranch.errors import AnabranchError, reason
+from anabranch.limits import PACKET_SIZE
 
 _READ_SIZE = 256 * 1024  # bytes; large enough that a fast path costs few system calls
+_RECORD_HEADER = 5  # bytes; the last two are the length of the rest
 _RECORD_SIZE = 16 * 1024  # bytes: the most that a TLS record holds
 
 
@@ -69,6 +71,7 @@ class TlsChannel:
         )
         self._unsent = bytearray()
         self._broken = False
+        self._waker = _RecordWaker(sock)
 
     async def handshake(self, pin: bytes | None = None) -> None:
         """Agree keys; an agent gives the `pin` that the receiver's certificate must have."""
@@ -162,6 +165,7 @@ class TlsChannel:
         if not data:
             raise ChannelError("the other end closed the connection")
         self._incoming.write(data)
+        self._waker.note(data)
 
     def _decrypt(self) -> bytes:
         records = []
@@ -176,6 +180,29 @@ class TlsChannel:
             if not records:
                 raise ChannelError("the encrypted stream ended or was damaged") from None
         return b"".join(records)
+
+
+class _RecordWaker:
+    """Has the kernel wake the reader when a TLS record is whole, and not for every segment."""
+
+    def __init__(self, sock: socket.socket) -> None:
+        self._socket = sock
+        self._missing = 0  # bytes of the record that has begun
+        self._header = b""  # or else the part of its header that has come
+        self._mark = 1
+
+    def note(self, data: bytes) -> None:
+        if sys.platform != "linux":
+            return
+        data, end = self._header + data, self._missing
+        while end + _RECORD_HEADER <= len(data):
+            end += _RECORD_HEADER + int.from_bytes(data[end + 3 : end + _RECORD_HEADER])
+        self._header, self._missing = data[end:], max(end - len(data), 0)
+        mark = min(self._missing, _RECORD_SIZE) if self._missing > PACKET_SIZE else 1
+        if mark != self._mark:
+            self._mark = mark
+            with contextlib.suppress(OSError):
+                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, mark)
 
 
 def _forget_unsent(sock: socket.socket) -> None:
