@@ -4,17 +4,31 @@ import contextlib
 import os
 import shutil
 import signal
+import ssl
+from functools import partial
 from pathlib import Path
 
 import pytest
 import trio
 
 from anabranch.agent import open_send, open_stream, send
+from anabranch.agent.greeting import server_name
 from anabranch.receiver import make_ticket
 from tests.support.commands import ANABRANCH, free_port, running, until
+from tests.support.loopback import start_server
 
 HAPROXY = shutil.which("haproxy") or shutil.which("haproxy", path="/usr/sbin")
 pytestmark = pytest.mark.skipif(not HAPROXY, reason="needs haproxy")
+
+
+def haproxy(folder, front, ports):
+    config = (Path(__file__).parents[2] / "deploy/haproxy.cfg").read_text()
+    theirs = ":::7443 v4v6", "192.0.2.11:7443", "192.0.2.12:7443"
+    for address, port in zip(theirs, (front, *ports), strict=True):
+        assert address in config
+        config = config.replace(address, f"127.0.0.1:{port}")
+    (folder / "haproxy.cfg").write_text(config.replace("log stdout", "log stderr"))
+    return HAPROXY, "-db", "-f", folder / "haproxy.cfg"
 
 
 class Farm:
@@ -49,19 +63,51 @@ class Farm:
 async def open_farm(folder):
     async with contextlib.AsyncExitStack() as stack:
         farm = Farm(folder, stack)
-        config = (Path(__file__).parents[2] / "deploy/haproxy.cfg").read_text()
-        theirs = ":::7443 v4v6", "192.0.2.11:7443", "192.0.2.12:7443"
-        for address, port in zip(theirs, (farm.front, *farm.ports), strict=True):
-            assert address in config
-            config = config.replace(address, f"127.0.0.1:{port}")
-        (folder / "haproxy.cfg").write_text(config.replace("log stdout", "log stderr"))
         await farm.start(0, 1)
-        farm.haproxy = await farm.enter("haproxy", HAPROXY, "-db", "-f", folder / "haproxy.cfg")
+        farm.haproxy = await farm.enter("haproxy", *haproxy(folder, farm.front, farm.ports))
         yield farm
 
 
 def all_up(status):
     return status.paths and all(path.state in ("up", "degraded") for path in status.paths)
+
+
+def client_hello(name):
+    written = ssl.MemoryBIO()
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    with contextlib.suppress(ssl.SSLWantReadError):
+        context.wrap_bio(ssl.MemoryBIO(), written, server_hostname=name).do_handshake()
+    return written.read()
+
+
+async def test_the_server_name_alone_chooses_the_receiver_even_if_it_comes_in_pieces(tmp_path):
+    async def say(letter, stream):
+        with contextlib.suppress(trio.BrokenResourceError):
+            await stream.receive_some()
+            await stream.send_all(letter)
+
+    async def choice(front, hello):
+        while True:
+            with contextlib.suppress(OSError):  # until HAProxy listens
+                async with await trio.open_tcp_stream("127.0.0.1", front) as stream:
+                    await stream.send_all(hello[:50])
+                    await trio.sleep(0.005)
+                    await stream.send_all(hello[50:])
+                    return await stream.receive_some()
+            await trio.sleep(0.02)
+
+    async def choices(hellos):
+        command = haproxy(tmp_path, front := free_port(), ports)
+        async with running(tmp_path / "log", *command):  # a new process, with an empty table
+            return {hello: await choice(front, hello) for hello in hellos}
+
+    hellos = [client_hello(server_name(b"token", bytes([n]))) for n in range(24)]
+    async with trio.open_nursery() as nursery:
+        ports = [(await start_server(nursery, partial(say, x))).port for x in (b"a", b"b")]
+        first, second = await choices(hellos), await choices(hellos[::-1])
+        nursery.cancel_scope.cancel()
+    assert first == second
+    assert {*first.values()} == {b"a", b"b"}
 
 
 async def test_uploads_spread_and_a_file_outlives_its_receiver(tmp_path):
