@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from anabranch.emulator.trace_cells import number, stated_time_unit
+from anabranch.emulator.trace_cells import MISSING, number, stated_time_unit
 from anabranch.errors import ConfigError
 from anabranch.text import read_text
 
@@ -18,6 +18,7 @@ _SCALED = re.compile(r"(?<![a-z])([km]i?(b|bytes?|bits?)|bits?)(?![a-z])")
 class _Columns:
     time: int
     size: int
+    count: int
     unit: float = 1.0  # seconds
 
 
@@ -30,8 +31,8 @@ def read_frames(file: str) -> list[tuple[float, int]]:
         if not cells or cells[0].startswith(("%", "#")):
             continue
         try:
-            if not frames and _is_heading(cells):
-                columns = _named(cells) or columns
+            if columns is None and _is_heading(cells):
+                columns = _named(cells)
                 continue
             columns = columns or _unnamed(cells)
             frames.append(_frame(cells, columns, frames[-1][0] if frames else None))
@@ -59,8 +60,9 @@ def _value(cell: str) -> float | None:
 
 
 def _is_heading(cells: list[str]) -> bool:
-    numbers = [_value(cell) is not None for cell in cells]
-    return not numbers[0] and sum(numbers) < 2
+    """Whether these are headings or a title, like `Camera 2`, and not a frame with a bad cell."""
+    numbers = sum(_value(cell) is not None for cell in cells)
+    return not numbers or (numbers == 1 and cells[0].isalpha() and cells[0].lower() not in MISSING)
 
 
 def _named(headings: list[str]) -> _Columns | None:
@@ -71,7 +73,7 @@ def _named(headings: list[str]) -> _Columns | None:
         return None
     if _SCALED.search(names[sizes[0]]):
         raise ValueError(f"the column {headings[sizes[0]][:40]!r} is not in bytes: convert it")
-    return _Columns(times[0], sizes[0], stated_time_unit(names[times[0]]) or 1.0)
+    return _Columns(times[0], sizes[0], len(names), stated_time_unit(names[times[0]]) or 1.0)
 
 
 def _unnamed(cells: list[str]) -> _Columns:
@@ -80,12 +82,14 @@ def _unnamed(cells: list[str]) -> _Columns:
             "cannot tell which column is which: give two, seconds and bytes, "
             "or put the headings time and size above them"
         )
-    return _Columns(len(cells) - 2, len(cells) - 1)
+    return _Columns(len(cells) - 2, len(cells) - 1, len(cells))
 
 
 def _frame(cells: list[str], columns: _Columns, previous: float | None) -> tuple[float, int]:
     if len(cells) <= max(columns.time, columns.size):
         raise ValueError("a frame's time or size is missing: complete or remove the line")
+    if len(cells) > columns.count:
+        raise ValueError("there are more cells than columns: write sizes with no separator")
     time, size = _value(cells[columns.time]), _value(cells[columns.size])
     if time is None:
         raise ValueError(f"{cells[columns.time][:40]!r} is not a time: write seconds, like 0.033")

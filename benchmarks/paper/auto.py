@@ -16,7 +16,7 @@ from anabranch.emulator.intervals import Statistic, p99, ratio
 from anabranch.emulator.workers import cores
 
 CONFIGS = ("paper-low-stress", "paper-high-stress", "paper-iid", "paper-markov")
-STEPS = (0.001, 0.004, 0.016, 0.064, 0.25, 1.0)
+STEPS = (0.001, 0.004, 0.016, 0.064, 0.25, 1.0, 4.0)
 ESTIMATORS = ("bayes", "oracle")
 WARM_UP = 10.0  # seconds: a small step takes hundreds of batches to leave the equal split
 MOST_OVER_LIMIT = 1.3

@@ -89,3 +89,10 @@ def test_the_interval_of_a_mean_is_students():
     summary, margins = summarise([np.array([x - 1.0, x + 1.0]) for x in (1, 2, 3, 4, 5)])
     assert summary.mean == 3
     assert margins.mean == pytest.approx(2.776445 * (2.5 / 5) ** 0.5)
+
+
+def test_on_changing_links_auto_beats_adaptive_which_beats_proportional():
+    policies = ["auto", "adaptive", "proportional"]
+    found = simulate("paper-markov", policies, duration=15, replications=2, pure=True)
+    auto, adaptive, proportional = (each.latency.mean for each in found.policies)
+    assert found.limit.mean < auto < adaptive < proportional
