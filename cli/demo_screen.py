@@ -80,7 +80,9 @@ class Screen:
             self._console.print(f"{time:3.0f} s  " + ", ".join(cells), soft_wrap=True)
 
     def _picture(self, paths: Sequence[PathStatus], latency: float) -> Text:
-        facts = f"  {self._time:.1f} s, latency {format_duration(latency)}"
+        facts = f"  {self._time:.1f} s" + (
+            f", latency {format_duration(latency)}" if latency else ""
+        )
         lines = [Text.assemble((self._title, "bold"), facts)]
         top = max(sample.rate for graph in self._graphs for sample in graph) or 1.0
         levels = " .:-=+*#" if self._console.options.ascii_only else "▁▂▃▄▅▆▇█"
