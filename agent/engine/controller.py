@@ -24,6 +24,7 @@ from anabranch.frames import Ack
 from anabranch.limits import WINDOW
 
 TICK = 0.01  # seconds between looks at a path that is overdue or a batch that is held back
+DIP = 1.5  # times below its usual rate that a path must fall for it to be more than noise
 DEGRADED_RATE = 12_500.0  # bytes a second: 100 kbit/s
 DEGRADED_SHARE = 0.02  # of the fastest path's rate
 HEALTHY_RATE = 125_000.0  # bytes a second: 1 Mbit/s is not degraded beside any path
@@ -202,7 +203,11 @@ class Controller:
 
     def capacity(self) -> float:
         """Bytes a second that the paths in use can carry together."""
-        return sum(min(p.rate, p.meter.usual_rate) for p in self._usable if p.life.up)
+        return sum(
+            min(path.meter.usual_rate, path.rate * DIP, path.window.limit)
+            for path in self._usable
+            if path.life.up
+        )
 
     def queue_delay(self, now: float) -> float:
         """Seconds that a batch submitted now would wait before it is written."""

@@ -44,6 +44,6 @@ class LatencyRecord:
 
     def _turn(self, now: float) -> None:
         period = int(now // _RECENT)
-        if period != self._period:
+        if period > self._period:
             self._peaks = [self._peaks[1] if period == self._period + 1 else 0.0, 0.0]
             self._period = period

@@ -185,3 +185,10 @@ def test_the_advised_rate_falls_at_once_and_rises_slowly():
     assert advice.rate == pytest.approx(high, rel=0.01)
     advice.update(1000, 0.6, 30.1)
     assert advice.rate < 0.6 * high
+
+
+def test_the_recent_latency_survives_a_question_from_just_before_the_last_batch():
+    record = LatencyRecord()
+    record.add(0.2, 5.01)
+    assert record.recent(4.95) == 0.2
+    assert record.recent(7.5) == 0
