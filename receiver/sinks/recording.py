@@ -117,6 +117,9 @@ class Recording:
             if not (self._journal and self._reopen(folder, self._journal)):
                 self._mark = (max(offset, self.held.size), 0)
                 self._create(folder)
+            # For a reopened file too: its maker may have been killed before it got this far.
+            os.fsync(folder)
+            self._checkpoint()
 
     def _reopen(self, folder: int, journal: disk.Journal) -> bool:
         """Carry on in the journal's file, unless it has been moved away or replaced."""
@@ -130,7 +133,6 @@ class Recording:
             if _sample(file, journal.length) != journal.sample:
                 return False
             self._file, self._mark = os.dup(file), (journal.offset, journal.length)
-        os.fsync(folder)  # its maker may have been killed before syncing it
         return True
 
     def _create(self, folder: int) -> None:
@@ -144,8 +146,6 @@ class Recording:
             with contextlib.suppress(FileExistsError):
                 self._file = disk.open_file(folder, self._leaf, os.O_RDWR | os.O_CREAT | os.O_EXCL)
                 break
-        os.fsync(folder)
-        self._checkpoint()
 
     def _append(self, pieces: Sequence[Piece]) -> None:
         size = sum(len(piece.data) for piece in pieces)

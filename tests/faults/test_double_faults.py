@@ -10,7 +10,7 @@ import trio
 
 from anabranch.agent.sources.choose import Handling, open_live
 from anabranch.receiver import make_ticket, open_receiver
-from tests.faults.machine import Disk, Killed, Process, as_process, mortal_disks
+from tests.faults.machine import Disk, Killed, Process, as_process, mortal_disks, running
 from tests.receiver.peer import Bench, files
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the disk model needs /proc")
@@ -79,12 +79,13 @@ async def record(peer):
     return await peer.report(0, "stored")
 
 
-async def test_a_stream_that_is_confirmed_stays(tmp_path, virtual, receiving):
-    async def finish(peer):
-        held = (await peer.start("live")).held
-        peer.block(held, rest := b"content and more"[held:])
-        return await peer.end(held + len(rest), rest)
+async def finish(peer):
+    held = (await peer.start("live")).held
+    peer.block(held, rest := b"content and more"[held:])
+    return await peer.end(held + len(rest), rest)
 
+
+async def test_a_stream_that_is_confirmed_stays(tmp_path, virtual, receiving):
     async for root, report in after_each_kill(tmp_path, receiving(record), receiving(finish)):
         assert (report.state, files(root)) == ("done", {"cam/live": b"content and more"})
 
@@ -110,3 +111,21 @@ async def test_what_a_spool_has_accepted_stays(tmp_path, virtual):
     async for root, end in after_each_kill(tmp_path, write, write):
         async with opening(root) as feeder:
             assert feeder.backlog.end == end
+
+
+async def test_a_recording_that_is_killed_twice_before_its_first_sync_stays_one_file(
+    tmp_path, virtual, receiving
+):
+    async def write_briefly(peer):
+        if not (await peer.start("live")).held:
+            peer.block(0, b"content")
+        await trio.sleep(0.1)
+
+    @contextlib.asynccontextmanager
+    async def die_again_then_finish(root):
+        await live(Process(running.get().disk), receiving(write_briefly))
+        async with receiving(finish)(root) as report:
+            yield report
+
+    async for root, report in after_each_kill(tmp_path, receiving(record), die_again_then_finish):
+        assert (report.state, files(root)) == ("done", {"cam/live": b"content and more"})
