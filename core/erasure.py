@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from anabranch.frames import Payload
+from anabranch.limits import MAX_CODED_BYTES, MAX_CODED_PACKETS
 
 FEATURE = "rs-cauchy"  # announced in `Welcome` by a receiver that can decode
 
@@ -19,6 +20,11 @@ FEATURE = "rs-cauchy"  # announced in `Welcome` by a receiver that can decode
 def available() -> bool:
     """Whether the code is installed. It has wheels for Linux alone."""
     return importlib.util.find_spec("pyeclib") is not None
+
+
+def fits(packets: int, packet_size: int) -> bool:
+    """Whether a batch may have this many packets, data and parity together."""
+    return packets <= MAX_CODED_PACKETS and packets * packet_size <= MAX_CODED_BYTES
 
 
 @functools.lru_cache(maxsize=64)

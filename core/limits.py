@@ -9,6 +9,7 @@ MAX_FRAME = 1024 * 1024 + MAX_HEADER  # bytes after a frame's length prefix
 MAX_HELLO = 1024  # bytes in the one frame that is read before the token is checked
 MAX_BATCH = 4 * 1024 * 1024  # bytes
 MAX_CODED_PACKETS = 255  # data and parity in one batch: the size of the code's field
+MAX_CODED_BYTES = 4 * MAX_BATCH  # of those packets; decoding needs room for them all
 MAX_PATHS = 32  # connections in one send
 MAX_NAME = 4096  # bytes of an upload's name, folders included
 MAX_OPEN_UPLOADS = 128  # offered and not yet done, in one send

@@ -10,7 +10,7 @@ from collections import deque
 from anabranch import erasure
 from anabranch.errors import ProtocolError
 from anabranch.frames import Data, Payload
-from anabranch.limits import BATCH_COST, MAX_CODED_PACKETS, WINDOW
+from anabranch.limits import BATCH_COST, WINDOW
 
 MAX_PACKETS = 4096  # in one batch: the largest batch in standard packets has 2,996
 MIN_PACKET_SIZE = 256  # bytes; smaller ones would cost more to keep than the window counts
@@ -47,8 +47,8 @@ class _Partial:
         if first < self.needed:
             fits = length == min(count * self.packet_size, self.size - first * self.packet_size)
         else:
-            fits = length == count * self.packet_size and first + count <= MAX_CODED_PACKETS
-            fits = fits and erasure.available()
+            fits = length == count * self.packet_size and erasure.available()
+            fits = fits and erasure.fits(first + count, self.packet_size)
         if not count or not fits:
             raise ProtocolError("a frame's packets do not fit their batch")
 

@@ -14,7 +14,7 @@ from anabranch.agent.engine.window import MAX_BURST
 from anabranch.agent.policies.auto import Auto
 from anabranch.agent.policy import Batch, ChunkTime, Context, PathView, Policy
 from anabranch.errors import ConfigError, PolicyError
-from anabranch.limits import MAX_CODED_PACKETS, PACKET_SIZE
+from anabranch.limits import PACKET_SIZE
 
 HORIZON = 0.5  # seconds of work queued on the paths beyond which batches wait, unallocated
 LOOKAHEAD = 1024  # batches past a held one that are searched for work to give an idle path
@@ -90,7 +90,7 @@ class Dispatcher:
         self._policy = policy
         self._coding = coding and erasure.available()
         self._horizon = HORIZON if windows else math.inf
-        self._last_busy = -math.inf
+        self._last_busy = self._last_hold = -math.inf
 
     def offer(self, paths: Sequence[Path], now: float) -> None:
         """Offer waiting batches, oldest first. Later ones may pass one that is held back."""
@@ -138,7 +138,11 @@ class Dispatcher:
 
     def _add_parity(self, entry: Entry, extra: int, smallest_chunk: int) -> None:
         replicated = smallest_chunk == entry.needed
-        if self._coding and not replicated and entry.needed + extra <= MAX_CODED_PACKETS:
+        if (
+            self._coding
+            and not replicated
+            and erasure.fits(entry.needed + extra, entry.packet_size)
+        ):
             entry.parity = erasure.make_parity(entry.data, entry.packet_size, extra)
 
     @staticmethod
@@ -155,7 +159,9 @@ class Dispatcher:
                 count -= run
 
     def _check_hold(self, entry: Entry, paths: Sequence[Path], now: float) -> None:
-        if any(path.in_flight or path.room < entry.packet_size for path in paths):
+        # While no path was usable, nothing was offered, and that is no fault of the policy's.
+        interrupted, self._last_hold = now - self._last_hold > MAX_HOLD / 4, now
+        if interrupted or any(path.in_flight or path.room <= 0 for path in paths):
             self._last_busy = now
         elif now - max(self._last_busy, entry.offered) > MAX_HOLD and not self._policy.error:
             self._policy.dismiss(f"placed nothing for {MAX_HOLD:g} s with every path idle")

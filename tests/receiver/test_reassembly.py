@@ -59,3 +59,9 @@ def test_an_impossible_frame_is_a_protocol_error(frame, length):
     reassembly.receive(Data(0, 2000), bytes(1400))
     with pytest.raises(ProtocolError):
         reassembly.receive(frame, bytes(length))
+
+
+def test_a_parity_packet_cannot_make_the_decoder_hold_hundreds_of_its_size():
+    size = 256 * 1024
+    with pytest.raises(ProtocolError):
+        Reassembly().receive(Data(0, size, 254, size), bytes(size))
