@@ -85,6 +85,7 @@ class PathTask:
     def leave(self) -> None:
         """End the task for good."""
         self.drop(ChannelError("the path has gone"))
+        self._stop_dialling()
         self.scope.cancel()
         if self._joined:
             self._joined[0].controller.remove_path(self._joined[1], trio.current_time())
@@ -141,6 +142,8 @@ class PathTask:
         allowance = self.route.usage().allowance if self._has_cap else None
         if allowance is None:
             return
+        if self._joined:
+            allowance -= int(self._joined[1].window.packet * WIRE_COST)
         # Without the margin, a path would be dialled only to be dropped after the handshake.
         self._capped = allowance <= CAP_RESERVE * (2 if self.connection else 3)
         if self._capped:
@@ -149,7 +152,8 @@ class PathTask:
                 self.drop(self.error)
         elif self.connection:
             path = self.connection.path
-            path.window.credit = (allowance - CAP_RESERVE) / WIRE_COST - path.in_flight
+            credit = (allowance - CAP_RESERVE) / WIRE_COST + path.window.packet
+            path.window.credit = credit - path.in_flight
 
     def _start_dial(self, nursery: trio.Nursery, now: float) -> None:
         if self._dialling_since is None:

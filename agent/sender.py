@@ -34,7 +34,7 @@ from anabranch.units import format_duration
 
 SAMPLE_EVERY = 0.1  # seconds between updates of the rates and the advice
 FAREWELL = 1.0  # seconds to wait for the receiver to close after `Bye`
-MAX_REMEMBERED = 256  # paths whose totals are kept; a vehicle can pass any number of neighbours
+MAX_REMEMBERED = 256  # past paths, and past epochs; a vehicle can pass any number of neighbours
 
 log = logging.getLogger(__name__)
 
@@ -62,6 +62,7 @@ class Sender:
         self._indexes = itertools.count()
         self._epoch: Epoch | None = None
         self._epoch_scope = trio.CancelScope()
+        self._abandoned: dict[bytes, bytes] = {}  # the send's id in each earlier epoch
         self._latency = LatencyRecord()
         self._advice = Advice()
         self._past = _Totals()
@@ -150,14 +151,17 @@ class Sender:
 
     def epoch_for(self, welcome: Welcome) -> Epoch:
         if old := self._epoch:
-            if old.name == welcome.epoch:
+            if old.name == welcome.epoch and old.name not in self._abandoned:
                 return old
             if any(path.life.up for path in old.channels):
                 raise ChannelError("it reaches another receiver than the other paths do")
+            self._abandon(old)
+            if welcome.epoch in self._abandoned:
+                # A balancer has gone back to an earlier receiver, whose batch numbers are spent.
+                if self._abandoned[welcome.epoch] == self._id:
+                    self._id = os.urandom(16)
+                raise ChannelError("the receiver has changed")
             log.warning("the receiver has restarted; resuming from what it stored")
-            self._epoch_scope.cancel()
-            for task in self._tasks.values():
-                task.drop(ChannelError("the receiver has restarted"))
             self._past.rescued += old.controller.rescued_bytes
             self._past.expired += old.controller.expired_bytes
         controller = Controller(
@@ -173,6 +177,14 @@ class Sender:
         self._epoch_scope = trio.CancelScope()
         self._nursery.start_soon(self._feed, self._epoch, self._epoch_scope)
         return self._epoch
+
+    def _abandon(self, epoch: Epoch) -> None:
+        self._abandoned.setdefault(epoch.name, self._id)
+        if len(self._abandoned) > MAX_REMEMBERED:
+            del self._abandoned[next(iter(self._abandoned))]
+        self._epoch_scope.cancel()
+        for task in self._tasks.values():
+            task.drop(ChannelError("the receiver has restarted"))
 
     async def _feed(self, epoch: Epoch, scope: trio.CancelScope) -> None:
         with scope:
@@ -193,7 +205,7 @@ class Sender:
             if epoch := self._epoch:
                 controller, now = epoch.controller, self._now
                 self._advice.update(controller.capacity(), controller.queue_delay(now), now)
-                if any(path.life.up for path in epoch.channels):
+                if controller.working:
                     working = now
             limit = self._settings.patience if epoch else self._settings.connect_timeout
             if self._now - working > limit or (not epoch and self._hopeless(limit)):

@@ -52,6 +52,7 @@ class Controller:
         self._rescuer = Rescuer(self._ledger, settings.redundancy)
         self._tiers = Tiers()
         self._usable: list[Path] = []
+        self._next_cull = -math.inf  # the search for hopeless batches is too long for every ack
         self._pinger = Pinger(self._ledger, self.paths)
 
     # Events
@@ -136,11 +137,14 @@ class Controller:
             self._pinger.sound(self._usable, now)
         backlog = self._waiting_bytes() / (sum([path.rate for path in connected]) or 1)
         for path in connected:
+            path.window.packet = ledger.largest_packet
             path.forecast(now, backlog)
             if windows and now > path.due + SILENT_AFTER:
                 path.life.silent = True
-        usable = self._usable = self._tiers.usable(self.paths, ledger.unplaced_bytes, now)
-        if ledger.open and ledger.open[0].expires < math.inf:
+        lifetime = ledger.open[0].expires - ledger.open[0].born if ledger.open else math.inf
+        usable = self._usable = self._tiers.usable(self.paths, ledger.unplaced_bytes, lifetime, now)
+        if lifetime < math.inf and now >= self._next_cull:
+            self._next_cull = now + TICK / 2
             for entry in hopeless(ledger.open, usable, now):
                 ledger.skip(entry)
             self._retire(now)
@@ -219,6 +223,11 @@ class Controller:
     def idle(self) -> bool:
         """Whether every batch is settled."""
         return not self._ledger.open
+
+    @property
+    def working(self) -> bool:
+        """Whether a path is up that does more than answer greetings, or has nothing more to do."""
+        return any(path.life.up and (self.idle or not path.dropped_data) for path in self.paths)
 
     @property
     def rescued_bytes(self) -> int:

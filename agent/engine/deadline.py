@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 
-from anabranch.agent.engine.ledger import Entry
+from anabranch.agent.engine.ledger import Entry, span
 from anabranch.agent.engine.path import Path
 
 SLACK = 0.03  # seconds kept in hand for a prediction's error, as a batch that is just late is waste
@@ -24,8 +24,23 @@ def hopeless(entries: Iterable[Entry], paths: Sequence[Path], now: float) -> lis
         if entry.settled:
             continue
         work = (entry.needed - entry.placed) * entry.packet_size / rate
-        if entry.expires < now or (not entry.placed and entry.expires < finish + work):
+        if entry.expires < now:
+            if not _was_in_time(entry):
+                doomed.append(entry)
+        elif not entry.placed and entry.expires < finish + work:
             doomed.append(entry)
+        elif not paths and not entry.placed:
+            break  # with no queue to add to, later batches only have more time
         else:
             finish += work
     return doomed
+
+
+def _was_in_time(entry: Entry) -> bool:
+    """Whether it is expected to have arrived by its deadline, with only the acks yet to come."""
+    arrived = entry.acked
+    for run in entry.runs:
+        path = run.path
+        if run.sent < math.inf and path.ack_time(run) - path.meter.usual_rtt / 2 <= entry.expires:
+            arrived |= span(run.first, run.count)
+    return arrived.bit_count() >= entry.needed

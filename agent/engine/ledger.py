@@ -97,6 +97,7 @@ class Ledger:
         self.unplaced: deque[Entry] = deque()  # those that the policy has not finished with
         self.unplaced_bytes = 0
         self.count = 0
+        self.largest_packet = 0  # bytes
         self.floor = 0  # the receiver should wait for no batch below this
         self.expired_bytes = 0
         self._window = window
@@ -109,6 +110,7 @@ class Ledger:
     def add(self, data: bytes, packet_size: int, born: float, expires: float) -> Entry:
         entry = Entry(self.count, data, packet_size, born, expires)
         self.count += 1
+        self.largest_packet = max(self.largest_packet, packet_size)
         self._used += entry.size + BATCH_COST
         self.unplaced_bytes += entry.size
         self.open.append(entry)

@@ -18,9 +18,7 @@ from anabranch.limits import PACKET_SIZE
 
 MAX_FLIGHTS = 4096  # frames in flight, however small they are
 TOLERANCE = 0.01  # seconds that an ack may be late, beyond the path's jitter, and not be overdue
-STALL_FACTOR = (
-    3.0  # a stall is expected to last this many times as long again: they are long-tailed
-)
+STALL_FACTOR = 3.0  # times its length so far that a stall is expected to go on; the tail is long
 DRAINED = 0.7  # of rate × round trip in flight, below which there is surely no queue
 
 Frame = tuple[Data | Ping, Payload]
@@ -37,6 +35,7 @@ class Path:
         self.life = Liveness()
         self.window = Window(rate_limit)
         self.blocked = False  # its socket takes no more
+        self.dropped_data = False  # a connection ended with data in flight, and none got by since
         self.queue: deque[Run] = deque()
         self.queued = 0  # bytes
         self.outbox: list[Frame] = []
@@ -197,6 +196,7 @@ class Path:
             self.meter.sounded(last.sent)
         if not size:
             return runs, []
+        self.dropped_data = False
         self.meter.carried(size, seconds)
         return runs, self._time_chunks(runs, seconds / size, now)
 
@@ -228,6 +228,7 @@ class Path:
         if self.life.silent and self.in_flight:
             # It must earn its share again: it may be a path that passes only small packets.
             self.meter.carried(0, max(now - self.life.heard, 1.0))
+        self.dropped_data |= self.in_flight > 0
         self.outbox = []
         self.blocked = False
         self.in_flight, self._frames_acked, self._chunk_size, self._chunk_time = 0, 0, 0, 0.0

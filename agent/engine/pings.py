@@ -21,6 +21,8 @@ class Pinger:
 
     def sound(self, usable: Sequence[Path], now: float) -> None:
         """Ping paths whose queues happen to be empty, before new packets fill them."""
+        if not self._ledger.open and now - self.last_batch > AT_REST:
+            return  # or on a long path, each ping's ack would bring on the next ping
         for path in usable:
             if path.life.wants_sounding(now) and path.drained(now):
                 self.ping(path, now)

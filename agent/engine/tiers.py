@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from anabranch.agent.engine.path import Path
 
 OVERFLOW_AFTER = 0.25  # seconds of waiting data at which the `always` paths are not keeping up
+DEADLINE_SHARE = 0.25  # of a deadline, if that is less: at half of it batches begin to be given up
 OVERFLOW_FOR = 0.5  # seconds that `overflow` paths then stay in use, so that they do not flutter
 HEAD_START = 2.0  # seconds that cheaper paths get to connect before dearer ones stand in for them
 
@@ -15,7 +16,9 @@ class Tiers:
         self._began = math.inf
         self._overflow_until = -math.inf
 
-    def usable(self, paths: Sequence[Path], waiting: int, now: float) -> list[Path]:
+    def usable(
+        self, paths: Sequence[Path], waiting: int, deadline: float, now: float
+    ) -> list[Path]:
         """The paths to use now, with `waiting` bytes not yet given to any."""
         # A socket that is blocked with nothing in flight would never be found overdue.
         up = [path for path in paths if path.life.up and (path.flights or not path.blocked)]
@@ -25,7 +28,8 @@ class Tiers:
         self._began = min(self._began, now)
         if chosen:
             waiting += sum(path.queued for path in chosen)
-            if waiting > OVERFLOW_AFTER * sum(path.rate for path in chosen):
+            bearable = min(OVERFLOW_AFTER, deadline * DEADLINE_SHARE)
+            if waiting > bearable * sum(path.rate for path in chosen):
                 self._overflow_until = now + OVERFLOW_FOR
             if now >= self._overflow_until:
                 return chosen

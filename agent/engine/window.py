@@ -14,12 +14,15 @@ FRAME_TIME = 0.012  # seconds of the path's rate in a frame, as none is acknowle
 MAX_FRAME_DATA = 512 * 1024  # bytes; larger frames save nothing more
 MAX_BURST = 1024 * 1024  # bytes written to a path in one step
 LIMIT_BURST = 0.05  # seconds' worth of a rate limit that may go out at once
+FRAME_COST = 45  # bytes of a frame's header and its TLS record, which a rate limit counts
+SEGMENT_COST = 52  # bytes of TCP and IP headers on each packet, likewise
 
 
 class Window:
     def __init__(self, rate_limit: float | None) -> None:
         self.limit = rate_limit or math.inf  # bytes a second
         self.credit = math.inf  # bytes that the path's cap still allows
+        self.packet = 0  # bytes of the largest packet: by so much can a write overrun its room
         self.paced_until = -math.inf  # when the rate limit lets it write again
         self.size: float = LEAST_WINDOW
         self.frame = PACKET_SIZE
@@ -35,9 +38,10 @@ class Window:
         # Whole frames only, or every short frame's ack would make room for another short frame.
         room = math.ceil((self.size - in_flight) / self.frame) * self.frame
         burst = self.limit * LIMIT_BURST + PACKET_SIZE
-        return max(int(min(room, burst, MAX_BURST, self.credit)), 0)
+        return max(int(min(room, burst, MAX_BURST, self.credit - self.packet)), 0)
 
     def spend(self, size: int, now: float) -> None:
         self.credit -= size
         if self.limit < math.inf:
-            self.paced_until = max(self.paced_until, now - LIMIT_BURST) + size / self.limit
+            wire = size + FRAME_COST + SEGMENT_COST * math.ceil(size / PACKET_SIZE)
+            self.paced_until = max(self.paced_until, now - LIMIT_BURST) + wire / self.limit

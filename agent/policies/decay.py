@@ -47,7 +47,7 @@ class Decay(Policy):
         self._moments.observe(chunk)
 
     def allocate(self, batch: Batch, paths: Sequence[PathView]) -> list[int]:
-        if not self._recent or batch.number > self._recent[-1].number:
+        if not self._recent or batch.number != self._recent[-1].number:
             self._recent.append(batch)
             self._batches += 1
         indexes = tuple([path.index for path in paths])

@@ -169,6 +169,14 @@ def test_decay_learns_the_paths_and_the_stream_and_ignores_queues():
     assert stream(policy, 0.5, [view(0, 1, backlog=10**6), view(1, 1)]) == [21, 9]
 
 
+def test_decay_goes_on_learning_when_batch_numbers_start_again():
+    policy = started("decay")
+    teach(policy, 80, 40)
+    stream(policy, 0.5, views(1, 1))
+    teach(policy, 40, 80)
+    assert stream(policy, 0.5, views(1, 1)) == pytest.approx([9, 21], abs=1)
+
+
 @pytest.mark.parametrize("rate", [5, float("inf")])
 def test_decay_follows_the_rates_when_the_stream_is_unstable(rate):
     assert stream(started("decay"), rate, views(80, 40)) == [20, 10]

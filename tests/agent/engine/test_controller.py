@@ -10,6 +10,7 @@ from anabranch.agent.engine.advice import Advice
 from anabranch.agent.engine.latency import LatencyRecord
 from anabranch.agent.policies.auto import Auto
 from anabranch.agent.policy import Policy
+from anabranch.emulator.virtual import VirtualSend
 from anabranch.errors import ProtocolError
 from anabranch.frames import Ack
 from tests.support.virtual import (
@@ -81,9 +82,11 @@ def test_chunk_times_leave_out_queueing_and_propagation():
     assert len(rates) >= 6
 
 
-def test_a_rate_limit_holds():
-    virtual = with_terms(send([link(50, 10)]), 0, limit=2 * MBIT)
-    assert virtual.run(file(2)).delivered[-1] == pytest.approx(8, rel=0.03)
+@pytest.mark.parametrize("batches", [file(2), [(0.0, 188)] * 5000], ids=["file", "datagrams"])
+def test_a_rate_limit_holds_on_the_wire(batches):
+    virtual = VirtualSend([link(50, 10)], Auto(), headers=True)
+    outcome = with_terms(virtual, 0, limit=2 * MBIT).run(batches)
+    assert outcome.path_bytes[0] / outcome.delivered[-1] == pytest.approx(2 * MBIT, rel=0.04)
 
 
 def test_a_backup_path_carries_data_only_while_the_others_are_down():
@@ -101,6 +104,27 @@ def test_an_overflow_path_carries_data_only_when_the_others_cannot_keep_up(mbit,
     outcome = virtual.run(stream(mbit, 10))
     assert least <= outcome.path_bytes[1] / outcome.payload_bytes <= most
     assert latencies(outcome).max() < 0.5
+
+
+@pytest.mark.parametrize("deadline", [0.15, 0.2, 0.5])
+def test_an_overflow_path_is_used_before_a_deadline_drops_anything(deadline):
+    virtual = with_terms(send([link(5, 20), link(20, 5)], deadline=deadline), 1, tier="overflow")
+    assert (latencies(virtual.run(stream(8, 10), until=12)) <= deadline).mean() > 0.95
+
+
+def test_a_batch_that_is_in_time_has_not_expired_because_its_ack_is_later():
+    virtual = send([link(20, 300)], deadline=0.5)
+    assert latencies(virtual.run(stream(1, 5), until=10)).max() < 0.5
+    assert virtual.controller.expired_bytes == 0
+    assert virtual.controller.latency.summary().p50 == pytest.approx(0.3, abs=0.02)
+
+
+@pytest.mark.parametrize("delay_ms", [10, 300])
+def test_a_path_at_rest_is_pinged_every_two_seconds_however_long_it_is(delay_ms):
+    virtual = VirtualSend([link(10, delay_ms)], Auto(), headers=True)
+    sent = watch(virtual, [10, 70], lambda: virtual.outcome.path_bytes[0])
+    virtual.run([(0.0, 100), (80.0, 100)])
+    assert (sent[1] - sent[0]) / 100 == pytest.approx(30, abs=1)  # a ping is 100 bytes
 
 
 @pytest.mark.parametrize("outage", [1.3, 3, 4.4])
@@ -143,6 +167,27 @@ def test_a_faulty_policy_is_named_and_loses_no_data(answer, complaint):
     assert max(virtual.run(file(0.5), until=30).delivered) < 5
     assert "Faulty" in str(virtual.policy.error)
     assert complaint in str(virtual.policy.error)
+
+
+def test_a_policy_with_large_packets_that_places_nothing_is_named_too():
+    policy = Faulty(lambda batch: [0])
+    policy.max_packets = 1
+    virtual = send([link(10, 10)], policy)
+    assert max(virtual.run(file(0.5), until=30).delivered) < 5
+    assert "placed nothing" in str(virtual.policy.error)
+
+
+def test_an_outage_does_not_count_against_a_policy_that_holds_batches_briefly():
+    def hold_for_a_second_after_each_pause(batch):
+        if batch.now - times["asked"] > 1:
+            times["woke"] = batch.now
+        times["asked"] = batch.now
+        return [batch.packets if batch.now > times["woke"] + 1 else 0]
+
+    times = {"asked": -9.0}
+    virtual = send([link(10, 10, silence(0.1, 8))], Faulty(hold_for_a_second_after_each_pause))
+    assert virtual.run([(0.0, 1000)], until=30).delivered[0] < 12
+    assert virtual.policy.error is None
 
 
 def test_a_policy_that_always_picks_a_crawling_path_costs_time_but_not_the_upload():
