@@ -75,11 +75,14 @@ def memory(rig: Rig, options: Options) -> None:
             with file.open("rb") as source:
                 peaks = _peaks(*_bare(rig, source, subprocess.DEVNULL))
             print(f"  {format_size(size)}, bare trio TLS: {peaks}")
-        receiver = rig.receive()
-        sender = rig.send(file, "--policy", options.policy, paths=rig.direct(2))
-        print(f"  {format_size(size)} over two paths: {_peaks(sender, receiver)}")
-        receiver.end()
-        shutil.rmtree(rig.out)
+        for kind in ("a file", "a pipe"):
+            receiver = rig.receive()
+            pipe = rig.start("cat", file).stdout if kind == "a pipe" else None
+            words = ("-" if pipe else file, "--policy", options.policy)
+            sender = rig.send(*words, paths=rig.direct(2), stdin=pipe or subprocess.DEVNULL)
+            print(f"  {format_size(size)}, {kind} over two paths: {_peaks(sender, receiver)}")
+            receiver.end()
+            shutil.rmtree(rig.out)
 
 
 def start(rig: Rig, options: Options) -> None:

@@ -41,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--tool", action="append", help=f"{', '.join(TOOLS)} or any POLICY; repeatable")
     add("--runs", type=_count, default=3, help="of each tool on each scene (default: 3)")
     add(
-        "--jobs", type=_count, default=4 * (os.cpu_count() or 1), help="at once (default: 4 a core)"
+        "--jobs", type=_count, default=2 * (os.cpu_count() or 1), help="at once (default: 2 a core)"
     )
     add("--seed", type=int, help="of frame sizes and losses, in place of each scene's own")
     add("--trace-offset", default="0s", metavar="TIME", help="begin each trace this far in: 40s")
