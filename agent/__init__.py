@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from anabranch.agent.policy import Batch, ChunkTime, Context, PathView, Policy, split
 from anabranch.agent.status import SendStatus
+from anabranch.config import Duration, Rate, Size
 
 if TYPE_CHECKING:
     from anabranch.agent.api import Send, Stream, open_send, open_stream, send
@@ -13,10 +14,13 @@ __all__ = [
     "Batch",
     "ChunkTime",
     "Context",
+    "Duration",
     "PathView",
     "Policy",
+    "Rate",
     "Send",
     "SendStatus",
+    "Size",
     "Stream",
     "open_send",
     "open_stream",

@@ -41,13 +41,14 @@ class Emulator:
 
 @contextlib.asynccontextmanager
 async def open_emulator(
-    scene: Scene, to: Address, *, first: Address = _ANY_PORT
+    scene: Scene, to: Address | str, *, first: Address | str = _ANY_PORT
 ) -> AsyncIterator[Emulator]:
     """Relay to `to` over each link. Leaving the block resets any connection that is still open.
 
     The links listen on `first` and the ports after it, or on any free ones if its port is 0.
     The scene's clock starts at the first connection, or at `clock.start()`.
     """
+    to, first = _address(to), _address(first)
     ports = [first.port and first.port + i for i in range(len(scene.links))]
     if ports[-1] > 65535:
         raise ConfigError(f"{len(ports)} ports from {first.port} go past 65535: start lower")
@@ -66,6 +67,10 @@ async def open_emulator(
                         nursery.start_soon(_serve, listener, bottleneck, dial)
                 yield Emulator(links, addresses, clock)
                 nursery.cancel_scope.cancel()
+
+
+def _address(address: Address | str) -> Address:
+    return Address.parse(address) if isinstance(address, str) else address
 
 
 async def _open_door(

@@ -3,13 +3,15 @@
 import contextlib
 import hashlib
 import tempfile
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Unpack
 
 import trio
 
 from anabranch.agent import Policy, Stream, open_stream
+from anabranch.agent.api import Options
 from anabranch.emulator.config import Scene
 from anabranch.emulator.relays import Emulator, open_emulator
 from anabranch.errors import UploadError
@@ -36,6 +38,19 @@ class Rig:
 
 @contextlib.asynccontextmanager
 async def open_rig(scene: Scene, policy: Policy | str = "auto") -> AsyncIterator[Rig]:
+    """A loopback stream that begins at `START`, and whose arrivals are hashed."""
+    digest = hashlib.sha256()
+    async with open_loopback(scene, digest.update, policy=policy) as (stream, emulator):
+        rig = Rig(stream, emulator)
+        await rig.sleep_until(0.0)
+        yield rig
+    rig.received = digest.hexdigest()
+
+
+@contextlib.asynccontextmanager
+async def open_loopback(
+    scene: Scene, on_arrival: Callable[[bytes], None], **options: Unpack[Options]
+) -> AsyncIterator[tuple[Stream, Emulator]]:
     """Path `i` of the stream crosses link `i`. Leaving the block waits for all that was written."""
     inbox = Inbox()
     with tempfile.TemporaryDirectory(prefix="anabranch-") as state:
@@ -45,18 +60,13 @@ async def open_rig(scene: Scene, policy: Policy | str = "auto") -> AsyncIterator
             trio.open_nursery() as nursery,
         ):
             ticket = await receiver.make_ticket(addresses=[str(receiver.addresses[0])])
-            async with open_stream(
-                to=ticket, paths=emulator.paths, policy=policy, state=state
-            ) as stream:
-                rig = Rig(stream, emulator)
-                nursery.start_soon(_hash_arrivals, inbox, rig)
-                await rig.sleep_until(0.0)
-                yield rig
+            options |= {"to": ticket, "paths": emulator.paths, "state": state}
+            nursery.start_soon(_collect, inbox, on_arrival)
+            async with open_stream(**options) as stream:
+                yield stream, emulator
 
 
-async def _hash_arrivals(inbox: Inbox, rig: Rig) -> None:
-    digest = hashlib.sha256()
+async def _collect(inbox: Inbox, on_arrival: Callable[[bytes], None]) -> None:
     with contextlib.suppress(UploadError):  # the agent's own error says why
         async for data in await inbox.accept():
-            digest.update(data)
-    rig.received = digest.hexdigest()
+            on_arrival(data)

@@ -1,19 +1,17 @@
 """One upload in real time: an agent, emulated relays and a receiver, all on loopback."""
 
-import tempfile
 from collections.abc import Sequence
-from pathlib import Path
 
 import trio
 
-from anabranch.agent import Policy, Stream, open_stream
+from anabranch.agent import Policy, Stream
 from anabranch.emulator.config import Scene
-from anabranch.emulator.relays import Emulator, open_emulator
+from anabranch.emulator.relays import Emulator
 from anabranch.emulator.replication import PolicyLike, make_policy, make_trial
+from anabranch.emulator.rig import open_loopback
 from anabranch.emulator.simulator import SceneLike
 from anabranch.emulator.uploads import Upload, prepare_upload
 from anabranch.errors import UploadError, first_leaf
-from anabranch.receiver import Inbox, open_receiver
 
 PATIENCE = 30.0  # seconds with every path down; the agent's own ten minutes would hang a test
 HANDSHAKES = 5.0  # seconds that the workload waits for the paths to connect
@@ -32,47 +30,38 @@ def socket_upload(
     if trio.lowlevel.in_trio_task():
         raise RuntimeError("socket_upload runs its own event loop: call it from a plain function")
     scene, batches = prepare_upload(scene, data, seed)
-    with tempfile.TemporaryDirectory() as state:
-        try:
-            return trio.run(_upload, make_policy(policy), scene, batches, rescue, Path(state))
-        except BaseExceptionGroup as group:
-            raise first_leaf(group) from None
+    try:
+        return trio.run(_upload, make_policy(policy), scene, batches, rescue)
+    except BaseExceptionGroup as group:
+        raise first_leaf(group) from None
 
 
 async def _upload(
-    policy: Policy, scene: Scene, batches: Sequence[tuple[float, bytes]], rescue: bool, state: Path
+    policy: Policy, scene: Scene, batches: Sequence[tuple[float, bytes]], rescue: bool
 ) -> Upload:
-    inbox, received = Inbox(), bytearray()
+    received = bytearray()
     began = last_arrival = 0.0
 
-    async def collect() -> None:
+    def collect(piece: bytes) -> None:
         nonlocal last_arrival
-        async for piece in await inbox.accept():
-            received.extend(piece)
-            last_arrival = trio.current_time()
+        received.extend(piece)
+        last_arrival = trio.current_time()
 
     allowed = make_trial(scene, scene.seed).until
     with trio.move_on_after(allowed) as limit:
-        async with (
-            open_receiver(inbox, listen="127.0.0.1:0", state=state / "receiver") as receiver,
-            open_emulator(scene, receiver.addresses[0]) as emulator,
-            trio.open_nursery() as nursery,
-        ):
-            nursery.start_soon(collect)
-            async with open_stream(
-                to=await receiver.make_ticket(addresses=[str(receiver.addresses[0])]),
-                paths=emulator.paths,
-                policy=policy,
-                rescue=rescue,
-                connect_timeout=PATIENCE,
-                patience=PATIENCE,
-                state=state / "agent",
-            ) as stream:
-                await _connected(stream, emulator)
-                began = trio.current_time()
-                for time, batch in batches:
-                    await trio.sleep_until(began + time)
-                    await stream.write(batch)
+        async with open_loopback(
+            scene,
+            collect,
+            policy=policy,
+            rescue=rescue,
+            connect_timeout=PATIENCE,
+            patience=PATIENCE,
+        ) as (stream, emulator):
+            await _connected(stream, emulator)
+            began = trio.current_time()
+            for time, batch in batches:
+                await trio.sleep_until(began + time)
+                await stream.write(batch)
     if limit.cancelled_caught:
         raise UploadError(f"not done after {allowed:.0f} s: the policy or the links are too slow")
     status = stream.status()

@@ -1,6 +1,5 @@
 """`markov`: each path is a hidden Markov chain, whose present state Viterbi infers."""
 
-import logging
 import math
 from collections import deque
 from pathlib import Path
@@ -9,14 +8,13 @@ import numpy as np
 
 from anabranch.agent.estimators.base import Estimator
 from anabranch.agent.estimators.bayes import FORGETTING
+from anabranch.agent.estimators.given import GivenModels
 from anabranch.agent.policy import ChunkTime, PathView
 from anabranch.limits import PACKET_SIZE
-from anabranch.models import load_models
 from anabranch.planner.fitting import first_guess, natural_step
 from anabranch.planner.fitting_models import to_chain
 from anabranch.planner.hmm import Chain, Chunks, improve
 from anabranch.planner.hmm_viterbi import Viterbi
-from anabranch.text import printable
 
 STATES = 3  # of a learnt model, as in the paper: poor, usual and good
 WINDOW = 512  # chunks a path that are learnt from; a round of EM on them takes a millisecond or two
@@ -25,8 +23,6 @@ LONGEST_WAIT = 512  # chunks between rounds: each chunk is learnt from once, at 
 TRIAL = 16  # chunks over which a model's predictions are compared with a running mean's
 DOUBT = 0.1  # by which it may lag in that comparison (see `_miss`) through chance alone
 REPLAYED = 8  # chunks from which a new model's Viterbi finds its state
-
-logger = logging.getLogger(__name__)
 
 
 class Markov(Estimator):
@@ -37,8 +33,7 @@ class Markov(Estimator):
     """
 
     def __init__(self, file: Path | None = None) -> None:
-        self._file = file
-        self._models = load_models(file) if file else ()
+        self._models = GivenModels(file)
         self._trackers: dict[int, _Tracker] = {}
 
     def observe(self, chunk: ChunkTime) -> None:
@@ -48,23 +43,11 @@ class Markov(Estimator):
     def pace(self, path: PathView, now: float) -> float:
         tracker = self._trackers.get(path.index)
         if tracker is None:
-            chain = self._given(path)
+            model = self._models.find(path)
             tracker = self._trackers[path.index] = (
-                _Tracker(chain) if chain else _Learner(path.index)
+                _Tracker(to_chain(model)) if model else _Learner(path.index)
             )
         return tracker.pace(now) or PACKET_SIZE / path.rate
-
-    def _given(self, path: PathView) -> Chain | None:
-        """The link of the path's name. An emulated relay has a new port, and so a new name, on
-        every run: a `via:` path may go by its place in the list."""
-        for model in self._models:
-            if model.name == path.name:
-                return to_chain(model)
-        if path.name.startswith("via:") and path.index < len(self._models):
-            return to_chain(self._models[path.index])
-        if self._file:
-            logger.warning("%s has no link %r; learning one", printable(str(self._file)), path.name)
-        return None
 
 
 class _Tracker:

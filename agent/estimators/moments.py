@@ -1,22 +1,20 @@
 """Each path's packet times in the long run, in the form that the planner takes."""
 
-import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from anabranch.agent.estimators.given import GivenModels
 from anabranch.agent.policy import ChunkTime, PathView
 from anabranch.limits import PACKET_SIZE
-from anabranch.models import LinkModel, load_models
+from anabranch.models import LinkModel
 from anabranch.planner import Delay, Gamma
 from anabranch.planner.links import link_delay, mean_rate
 
 MEMORY = 200  # chunks: the mean of exponential packets is then known to 5%
 DRIFT = 1.2  # a pace that changes by this factor is not noise, and calls for a new plan
 SPREADS = (0.02, 5.0)  # bounds on deviation / mean, so that no lucky run or stall rules a plan
-
-logger = logging.getLogger(__name__)
 
 
 class Belief(NamedTuple):
@@ -39,9 +37,8 @@ class Moments:
     """Fits a gamma delay to each path's chunk times, unless `file` has a model of the path."""
 
     def __init__(self, file: Path | None = None) -> None:
-        self._file = file
-        self._models = load_models(file) if file else ()
-        for model in self._models:
+        self._models = GivenModels(file)
+        for model in self._models.all:
             link_delay(model, PACKET_SIZE)  # refuses now what could not be planned for later
         self._given: dict[int, tuple[float, LinkModel] | None] = {}
         self._sums: dict[int, _Sums] = {}
@@ -54,22 +51,13 @@ class Moments:
 
     def belief(self, path: PathView) -> Belief:
         if path.index not in self._given:
-            model = self._model_of(path)
+            model = self._models.find(path)
             self._given[path.index] = (PACKET_SIZE / mean_rate(model), model) if model else None
         if given := self._given[path.index]:
             return Belief(given[0], 1.0, path.rtt / 2, given[1])
         if sums := self._sums.get(path.index):
             return Belief(*sums.fit(), path.rtt / 2)
         return Belief(PACKET_SIZE / path.rate, 1.0, path.rtt / 2)
-
-    def _model_of(self, path: PathView) -> LinkModel | None:
-        """By name, or by place for an emulated relay, whose port is new on every run."""
-        named = [model for model in self._models if model.name == path.name]
-        placed = self._models[path.index :] if path.name.startswith("via:") else ()
-        found = next(iter(named or placed), None)
-        if self._file and found is None:
-            logger.warning("%r has no link %r; learning one", str(self._file), path.name)
-        return found
 
 
 class _Sums:

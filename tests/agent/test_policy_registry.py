@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 from anabranch.agent.policy import Policy
-from anabranch.config import Duration
+from anabranch.agent import Duration
 
 @dataclass
 class Note:

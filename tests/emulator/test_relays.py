@@ -159,7 +159,7 @@ async def test_any_tcp_program_works_over_every_link_and_can_half_close(nursery)
     listeners = await listen(LOOPBACK)
     await nursery.start(trio.serve_listeners, echo, listeners)
     scene = scene_of('rate = "1Gbit/s"', 'rate = "100Mbit/s"\nservice = "exponential"')
-    async with open_emulator(scene, bound_address(listeners[0])) as emulator:
+    async with open_emulator(scene, str(bound_address(listeners[0]))) as emulator:
         assert emulator.paths == [f"via:127.0.0.1:{each.port}" for each in emulator.addresses]
         for address in emulator.addresses:
             data = random.Random(address.port).randbytes(300_000)
