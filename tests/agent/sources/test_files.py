@@ -161,11 +161,10 @@ async def test_vanished_and_refused_files_do_not_lose_the_rest(clock, tmp_path):
     assert carrier.done == ["d/d"]
 
 
+@pytest.mark.skipif(os.geteuid() == 0, reason="root can read any file")
 async def test_unreadable_entries_are_named_before_connecting(clock, tmp_path, caplog):
     make(tmp_path, {"d/fine": b"x", "d/secret": b"x", "d/locked/inside": b"x"})
     (tmp_path / "d/secret").chmod(0)
-    if os.access(tmp_path / "d/secret", os.R_OK):
-        pytest.skip("this user can read any file")
     (tmp_path / "d/locked").chmod(0)
     with pytest.raises(ConfigError, match="permission denied; mend its permissions"):
         await deliver(None, tmp_path / "d/secret")
