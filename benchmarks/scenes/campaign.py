@@ -21,6 +21,7 @@ from benchmarks.scenes.trial import Case, measure
 
 GRACE = 10.0  # seconds that a stream's last frame is waited for
 PATIENCE = 4  # times the limit that a file is waited for
+CONGESTIONS = ("bbr", "cubic")  # of a single link: BBR shrugs off loss, and CUBIC does not pace
 STOPS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
@@ -54,20 +55,24 @@ class Singles:
 
     def __init__(self, case: Case) -> None:
         bounds = [
-            (Single(f"single:{link.name}", i), limit_run(case, [link]).figures)
+            (
+                [Single(f"single-{each}:{link.name}", i, each) for each in CONGESTIONS],
+                limit_run(case, [link]).figures,
+            )
             for i, link in enumerate(case.scene.links)
         ]
         self._left = sorted(bounds, key=lambda each: each[1][::-1])
 
-    def next_link(self, measured: Sequence[Run]) -> Single | None:
+    def next_link(self, measured: Sequence[Run]) -> list[Single]:
+        """The next link under each congestion control, or nothing once the best is known."""
         tools = {run.tool for run in measured}
         figures = [medians([run for run in measured if run.tool == tool]) for tool in tools]
         best = [min(column) for column in zip(*figures, strict=True)]
         while self._left:
-            tool, bound = self._left.pop(0)
+            link, bound = self._left.pop(0)
             if not best or any(low < seen for low, seen in zip(bound, best, strict=True)):
-                return tool
-        return None
+                return link
+        return []
 
 
 def stop_on_signals() -> None:
@@ -87,17 +92,12 @@ def campaign(
 ) -> Generator[Run, None, None]:
     """Each run as it ends. Tools take turns, so that all meet the same load on the machine."""
     longest = sorted(cases, key=lambda case: -case.deadline)
-    queue = deque((case, tool) for case in longest for _ in range(runs) for tool in tools)
     singles = {case.name: Singles(case) for case in cases if single}
     measured: dict[str, list[Run]] = {name: [] for name in singles}
-
-    def queue_single(case: Case) -> None:
-        # At the front, because the next link cannot be chosen before this one is measured.
-        if tool := singles[case.name].next_link(measured[case.name]):
-            queue.extendleft([(case, tool)] * runs)
-
-    for case in reversed(longest) if single else ():
-        queue_single(case)
+    queue: deque[tuple[Case, Tool]] = deque()
+    for case in longest:
+        first = singles[case.name].next_link([]) if single else []
+        queue += [(case, tool) for tool in (*first, *tools)] * runs
     with contextlib.closing(_Workers()) as workers:
         while queue or workers:
             while queue and len(workers) < jobs:
@@ -105,9 +105,10 @@ def campaign(
             case, tool, run = workers.next_ended()
             yield run
             if isinstance(tool, Single):
-                measured[case.name].append(run)
-                if len(measured[case.name]) % runs == 0:
-                    queue_single(case)
+                (so_far := measured[case.name]).append(run)
+                if len(so_far) % (runs * len(CONGESTIONS)) == 0:
+                    following = singles[case.name].next_link(so_far)
+                    queue.extendleft([(case, each) for each in following] * runs)
 
 
 class _Workers:

@@ -30,13 +30,14 @@ def _peers(protocol: str, congestion: str, source: str) -> Commands:
 
 @dataclass(frozen=True, slots=True)
 class Single:
-    """TCP over one link, with BBR, which random loss does not slow as it does CUBIC."""
+    """TCP over one link."""
 
     name: str
     link: int
+    congestion: str
 
     def prepare(self, network: Network, folder: Path) -> Commands:
-        return _peers("tcp", "bbr", network.sources[self.link])
+        return _peers("tcp", self.congestion, network.sources[self.link])
 
 
 @dataclass(frozen=True, slots=True)

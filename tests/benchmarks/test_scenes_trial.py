@@ -28,7 +28,7 @@ class Garbling(Single):
 
 
 def test_a_run_times_every_frame_and_counts_the_wire():
-    run = measure(CASE, Single("single", 2), lead_in=0.1)
+    run = measure(CASE, Single("single", 2, "bbr"), lead_in=0.1)
     assert (run.error, run.missing, len(run.latencies)) == ("", 0, 6)
     assert min(run.latencies) > 0.05
     assert run.sent[:2] == [0, 0]
@@ -36,7 +36,7 @@ def test_a_run_times_every_frame_and_counts_the_wire():
 
 
 def test_wrong_bytes_fail_the_run_and_its_frames_count_as_late():
-    run = measure(CASE, Garbling("single", 1), lead_in=0.1)
+    run = measure(CASE, Garbling("single", 1, "cubic"), lead_in=0.1)
     assert "differs" in run.error
     assert run.missing == 6
     assert min(run.latencies) >= 10
@@ -44,10 +44,13 @@ def test_wrong_bytes_fail_the_run_and_its_frames_count_as_late():
 
 def test_a_link_is_measured_only_while_its_limit_could_beat_the_best_so_far():
     singles = Singles(CASE)
-    assert singles.next_link([]).link == 1
+    assert [(each.link, each.congestion) for each in singles.next_link([])] == [
+        (1, "bbr"),
+        (1, "cubic"),
+    ]
     measured = [CASE.run("single:link1", [0.15] * 6)]
-    assert singles.next_link(measured).link == 2
-    assert singles.next_link(measured) is None
+    assert {each.link for each in singles.next_link(measured)} == {2}
+    assert singles.next_link(measured) == []
 
 
 def test_a_stopped_benchmark_leaves_no_process_and_no_namespace(tmp_path):
