@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from anabranch.emulator.trace_cells import MISSING, number, stated_time_unit
+from anabranch.emulator.trace_cells import MISSING, is_comment, number, stated_time_unit
 from anabranch.errors import ConfigError
 from anabranch.text import read_text
 
@@ -28,7 +28,7 @@ def read_frames(file: str) -> list[tuple[float, int]]:
     columns = None
     for line_number, line in enumerate(read_text(file, limit=MAX_SIZE).split("\n"), 1):
         cells = _cells(line)
-        if not cells or cells[0].startswith(("%", "#")):
+        if not cells or is_comment(cells[0]):
             continue
         try:
             if columns is None and _is_heading(cells):

@@ -15,6 +15,12 @@ _DATE = re.compile(r"(\d{4})[-./](\d\d?)[-./](\d\d?)[T_ ]+(\d\d?)[:.](\d\d)[:.](
 _CLOCK = re.compile(r"(\d+):(\d\d):(\d\d(?:\.\d+)?)")
 _RATE_UNIT = re.compile(r"(?<![a-z])([kmg]?)(bits?|bytes?|b)(?:ps|[/_]s(?:ec)?)(?![a-z])", re.I)
 _TIME_UNIT = re.compile(r"(?<![a-z])(s|ms|us|ns)(?![a-z])")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A\b|[A-Z/0]+[!?])")  # #DIV/0!, #NAME?, #WERT!
+
+
+def is_comment(line: str) -> bool:
+    line = line.lstrip()
+    return line.startswith(("#", "%")) and not _SPREADSHEET_ERROR.match(line)
 
 
 def number(cell: str) -> float | None:

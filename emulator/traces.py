@@ -13,7 +13,7 @@ import msgspec
 
 from anabranch.config import Duration, Section
 from anabranch.emulator.capacity import Chances, Steps
-from anabranch.emulator.trace_cells import TIME_UNITS, rate_unit
+from anabranch.emulator.trace_cells import TIME_UNITS, is_comment, rate_unit
 from anabranch.emulator.trace_tables import LOOK_AHEAD, Line, Sample, table_samples
 from anabranch.errors import ConfigError
 from anabranch.models import FASTEST
@@ -77,7 +77,7 @@ def _lines(text: str) -> Iterator[Line]:
     """Numbered lines, without blank ones and comments."""
     for number, match in enumerate(re.finditer(r"(?m)^.*", text), 1):
         line = match[0]
-        if line.strip(' \t,;"\N{NO-BREAK SPACE}') and line.lstrip()[0] not in "#%":
+        if line.strip(' \t,;"\N{NO-BREAK SPACE}') and not is_comment(line):
             yield number, line
 
 

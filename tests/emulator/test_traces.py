@@ -85,6 +85,7 @@ def test_a_mahimahi_trace_is_recognised_by_its_content(load, text):
         (CSV + "4,1,5\n", {}, "line 5 has more cells"),
         ("0 8\n1 8\n2 1 500\n", {}, "line 3 has more cells"),
         (CSV + "4,fast\n", {}, "line 5: 'fast' is not a rate"),
+        (CSV + "#VALUE!,1\n", {}, "line 5: '#VALUE!' is not a time"),
         (CSV + "4,-1\n", {}, "line 5: '-1' is not a rate"),
         (CSV + "60,1\n0,1\n", {}, "line 6: time jumps back"),
         ("time,mbps\n01/02/2024 10:00:00,1", {}, "dates like 2024"),

@@ -97,6 +97,7 @@ def test_a_frame_trace_reads_the_same_however_it_was_saved(tmp_path, saved):
         ("time,size\n0,14,220\n1,5\n", "line 2: there are more cells"),
         ("time,size\nsoon,9\n1,5\n2,5\n", "line 2: 'soon' is not a time"),
         ("NaN,9\n1,5\n2,5\n", "line 1: 'NaN' is not a time"),
+        ("time,size\n#DIV/0!,9\n1,5\n2,5\n", "line 2: '#DIV/0!' is not a time"),
         ("0 1 5\n", "cannot tell which column"),
         ("time,size_kB\n0,5\n1,5\n", "is not in bytes"),
     ],
