@@ -138,6 +138,7 @@ class Controller:
         backlog = self._waiting_bytes() / (sum([path.rate for path in connected]) or 1)
         for path in connected:
             path.window.packet = ledger.largest_packet
+            path.window.on_trial = not path.proven and len(connected) > 1
             path.forecast(now, backlog)
             if windows and now > path.due + SILENT_AFTER:
                 path.life.silent = True

@@ -35,6 +35,7 @@ class Path:
         self.life = Liveness()
         self.window = Window(rate_limit)
         self.blocked = False  # its socket takes no more
+        self.proven = False  # its present connection has carried data
         self.dropped_data = False  # a connection ended with data in flight, and none got by since
         self.queue: deque[Run] = deque()
         self.queued = 0  # bytes
@@ -196,7 +197,7 @@ class Path:
             self.meter.sounded(last.sent)
         if not size:
             return runs, []
-        self.dropped_data = False
+        self.proven, self.dropped_data = True, False
         self.meter.carried(size, seconds)
         return runs, self._time_chunks(runs, seconds / size, now)
 
@@ -230,7 +231,7 @@ class Path:
             self.meter.carried(0, max(now - self.life.heard, 1.0))
         self.dropped_data |= self.in_flight > 0
         self.outbox = []
-        self.blocked = False
+        self.blocked = self.proven = False
         self.in_flight, self._frames_acked, self._chunk_size, self._chunk_time = 0, 0, 0, 0.0
         self.life.lost(now)
         return _abandon(self.flights) + self.give_back_queue()

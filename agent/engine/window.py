@@ -10,6 +10,9 @@ GAIN = 1.2  # over rate × time, so that a path is not starved while its rate ri
 QUEUE = (0.001, 0.04)
 BACKLOG_SHARE = 0.5  # of the waiting work that may be queued even so: it is not needed sooner
 LEAST_WINDOW = 4 * PACKET_SIZE  # bytes; with fewer in flight, TCP mends a loss only on a timeout
+# Bytes that a new TCP connection sends before its first ack (RFC 6928). More would wait in the
+# kernel, tied to a path whose rate is still a guess.
+FIRST_WINDOW = 10 * PACKET_SIZE
 FRAME_TIME = 0.012  # seconds of the path's rate in a frame, as none is acknowledged until whole
 MAX_FRAME_DATA = 512 * 1024  # bytes; larger frames save nothing more
 MAX_BURST = 1024 * 1024  # bytes written to a path in one step
@@ -24,6 +27,7 @@ class Window:
         self.credit = math.inf  # bytes that the path's cap still allows
         self.packet = 0  # bytes of the largest packet: by so much can a write overrun its room
         self.paced_until = -math.inf  # when the rate limit lets it write again
+        self.on_trial = False  # it has yet to carry data, and there are other paths to take it
         self.size: float = LEAST_WINDOW
         self.frame = PACKET_SIZE
 
@@ -31,6 +35,8 @@ class Window:
         """Bytes that may be written now, with `backlog` seconds of work waiting for all paths."""
         queue = min(max(rtt, backlog * BACKLOG_SHARE, QUEUE[0]), QUEUE[1])
         self.size = max(GAIN * rate * (rtt + queue), LEAST_WINDOW)
+        if self.on_trial:
+            self.size = min(self.size, FIRST_WINDOW)
         if in_flight >= self.size or now < self.paced_until:
             return 0
         frame = min(rate * min(FRAME_TIME, queue / 2), MAX_FRAME_DATA)

@@ -71,6 +71,12 @@ def test_one_setting_fills_a_link_of_any_rate_and_length(mbit, delay_ms):
     assert outcome.delivered[-1] < 12 * 1.05 + 5 * delay_ms / 1000
 
 
+def test_a_path_gets_only_tcps_first_window_until_its_first_ack():
+    outcome = send([link(8, 15), link(2, 60)]).run(file(1), until=0.119)
+    assert outcome.path_bytes[1] == 10 * 1400
+    assert outcome.path_bytes[0] > 50_000
+
+
 def test_chunk_times_leave_out_queueing_and_propagation():
     class Observer(Auto):
         def observe(self, chunk):
