@@ -19,20 +19,21 @@ from anabranch.agent.engine.latency import LatencyRecord
 from anabranch.agent.epoch import Epoch
 from anabranch.agent.gauges import Gauge
 from anabranch.agent.greeting import server_name
+from anabranch.agent.no_path import hopeless, no_path
 from anabranch.agent.pathtask import PathTask
 from anabranch.agent.policy import ChunkTime, Context, Policy
 from anabranch.agent.route import Route, RouteFinder
 from anabranch.agent.settings import Settings
 from anabranch.agent.status import SendStatus
-from anabranch.channel import Channel, ChannelError, WrongPinError
-from anabranch.errors import AnabranchError, UploadError, first_leaf
+from anabranch.channel import Channel, ChannelError
+from anabranch.errors import AnabranchError, first_leaf
 from anabranch.frames import Bye, Hello, Welcome, encode
 from anabranch.limits import MAX_PATHS, PROTOCOL_VERSION
 from anabranch.text import printable
 from anabranch.ticket import Ticket
-from anabranch.units import format_duration
 
 SAMPLE_EVERY = 0.1  # seconds between updates of the rates and the advice
+SINK_PATIENCE = 5.0  # seconds between looks at the sink; an idle path brings news every two
 FAREWELL = 1.0  # seconds to wait for the receiver to close after `Bye`
 MAX_REMEMBERED = 256  # past paths, and past epochs; a vehicle can pass any number of neighbours
 
@@ -191,6 +192,7 @@ class Sender:
             # The lock waits for the previous epoch's feeding to unwind.
             async with self._feeding, trio.open_nursery() as timers:
                 timers.start_soon(epoch.keep_time)
+                timers.start_soon(self._watch_sink, epoch.controller)
                 await self._feeder.feed(epoch)
                 self._nursery.cancel_scope.cancel()
 
@@ -208,29 +210,21 @@ class Sender:
                 if controller.working:
                     working = now
             limit = self._settings.patience if epoch else self._settings.connect_timeout
-            if self._now - working > limit or (not epoch and self._hopeless(limit)):
-                raise self._no_path(self._now - working)
+            waited, tasks = self._now - working, self._tasks.values()
+            if waited > limit or (not epoch and limit < math.inf and hopeless(tasks)):
+                raise no_path(self._ticket.addresses, tasks, waited if epoch else None)
 
-    def _hopeless(self, limit: float) -> bool:
-        return bool(self._tasks and limit < math.inf) and all(
-            isinstance(task.error, WrongPinError) or task.state == "capped"
-            for task in self._tasks.values()
-        )
-
-    def _no_path(self, waited: float) -> UploadError:
-        where = ", ".join(map(str, self._ticket.addresses))
-        causes = [
-            f"  {printable(name)}: {task.error or 'no answer'}"
-            for name, task in self._tasks.items()
-        ] or ["  no interface has a route to it"]
-        if self._epoch:
-            summary = f"every path to the receiver at {where} has been down for "
-            summary += format_duration(waited)
-            cure = "Repeat the command to resume, or wait longer with --patience."
-        else:
-            summary = f"cannot reach the receiver at {where}"
-            cure = "Check that `anabranch receive` runs there; `anabranch doctor` tests each path."
-        return UploadError("\n".join([summary, *causes, cure]))
+    async def _watch_sink(self, controller: Controller) -> None:
+        """Say so when the paths are idle only because the receiver's sink is."""
+        stuck, told = None, False
+        while True:
+            await trio.sleep(SINK_PATIENCE)
+            before, stuck = stuck, controller.untaken if controller.working else None
+            if stuck is None or stuck != before:
+                told = False
+            elif not told:
+                log.warning("the receiver is waiting for its disk, player or command to take data")
+                told = True
 
     async def _say(self, farewell: Bye) -> None:
         """Closing first could reset a connection under the `Bye`, so let the receiver close."""

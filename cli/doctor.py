@@ -20,11 +20,11 @@ from anabranch.units import format_duration, format_rate, format_size, parse_dur
 def command(
     to: Annotated[
         str | None,
-        typer.Option(metavar="TICKET", help="The ticket, or @FILE. Default: $ANABRANCH_TICKET."),
+        typer.Option(metavar="TICKET", help="The ticket, or @FILE. [default: $ANABRANCH_TICKET]"),
     ] = None,
     path: Annotated[
         list[str] | None,
-        typer.Option("--path", metavar="PATH", help="As for `send`. Default: every interface."),
+        typer.Option("--path", metavar="PATH", help="As for `send`. [default: every interface]"),
     ] = None,
     exclude: Annotated[
         list[str] | None,
@@ -42,7 +42,7 @@ def command(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
 ) -> None:
-    """Try each path to the receiver, and say how to mend those that fail.
+    """Try each path, and say how to mend those that fail.
 
     It changes nothing and uploads nothing. It exits with 1 if a path fails or none works.
     """

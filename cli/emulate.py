@@ -38,8 +38,8 @@ def command(
         str | None,
         typer.Option(
             metavar="HOST:PORT",
-            help="The first relay's address; the rest take the next ports. Default: free ones "
-            "on 127.0.0.1.",
+            help="The first relay's address; the rest take the next ports. "
+            "[default: free ones on 127.0.0.1]",
         ),
     ] = None,
     seed: Annotated[
@@ -47,7 +47,7 @@ def command(
     ] = None,
     traces: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Where trace files are. Default: beside the config."),
+        typer.Option(metavar="DIR", help="Where trace files are. [default: beside the config]"),
     ] = None,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print the paths as one line, once they are ready.")

@@ -40,7 +40,7 @@ def command(
     packets: Annotated[int, _option("K", "Packets in the batch, up to a million.")],
     config: Annotated[
         str | None,
-        typer.Argument(metavar="[CONFIG]", help="A scene's file, or a shipped scene's name."),
+        typer.Argument(metavar="CONFIG", help="A scene's file, or a shipped scene's name."),
     ] = None,
     rates: Annotated[
         str | None, _option("1,5,10", "Packets a second of paths with exponential delays.")
@@ -55,10 +55,10 @@ def command(
         str | None, _option("1,5,6", "Also assess these packets a path, and give their regret.")
     ] = None,
     min_gain: Annotated[
-        float, _option("FRACTION", "Send no redundancy that saves less of the latency than this.")
-    ] = 0.0,
+        str, _option("SHARE", "Send no redundancy that saves less latency than this: 1% or 0.01.")
+    ] = "0",
     deadline: Annotated[
-        str | None, _option("DURATION", "Give the chance of arriving within this, like 200ms.")
+        str | None, _option("TIME", "Give the chance of arriving within this, like 200ms.")
     ] = None,
     quantiles: Annotated[str, _option("LEVELS", "The quantiles to give.")] = "0.5,0.95,0.99",
     sync_cost: Annotated[
@@ -72,7 +72,7 @@ def command(
         bool, typer.Option("--periodic", help="The stream's batches are evenly spaced.")
     ] = False,
     wait: Annotated[
-        str | None, _option("DURATION", "Bound the chance that a stream's batch waits this long.")
+        str | None, _option("TIME", "Bound the chance that a stream's batch waits this long.")
     ] = None,
     packet_size: Annotated[str, _option("SIZE", "The size of one packet.")] = f"{PACKET_SIZE}B",
     traces: Annotated[
@@ -83,7 +83,7 @@ def command(
     ] = None,
     json: Annotated[bool, typer.Option("--json", help="Print JSON instead of words.")] = False,
 ) -> None:
-    """Say whether to split, replicate or code a batch, and how many packets go where."""
+    """Say how to split, replicate or code a batch over paths."""
     from anabranch.cli import plan_answer, plan_plot, plan_text  # these load scipy
 
     size = _parsed("--packet-size", parse_size, packet_size)
@@ -97,7 +97,7 @@ def command(
         packet_size=size,
         needed=needed,
         allocation=None if allocation is None else _numbers("--allocation", allocation, int),
-        min_gain=min_gain,
+        min_gain=_share("--min-gain", min_gain),
         deadline=None if deadline is None else _parsed("--deadline", parse_duration, deadline),
         levels=_levels(quantiles),
         sync_cost=sync_cost,
@@ -120,11 +120,19 @@ def _parsed(flag: str, parse: Callable[[str], T], text: str) -> T:
         raise ConfigError(f"{flag}: {error}") from None
 
 
+def _share(flag: str, text: str) -> float:
+    try:
+        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        raise ConfigError(f"{flag} takes a share, like 1% or 0.01, not {text[:60]!r}") from None
+
+
 def _numbers(flag: str, text: str, kind: Callable[[str], T]) -> list[T]:
     try:
         return [kind(piece) for piece in text.removesuffix(",").split(",")]
     except ValueError:
         what = "whole numbers" if kind is int else "plain numbers"
+        what += " of packets a second," if flag == "--rates" else ""
         raise ConfigError(f"{flag} takes {what} with commas between, not {text[:60]!r}") from None
 
 

@@ -29,7 +29,7 @@ def check(file: Path) -> None:
     if not file.parent.is_dir():
         raise ConfigError(f"--plot: there is no folder {file.parent}; make it first")
     if importlib.util.find_spec("matplotlib") is None:
-        raise ConfigError("--plot needs matplotlib; run `pip install 'anabranch[plot]'`")
+        raise ConfigError("--plot needs matplotlib: run `pip install matplotlib`")
 
 
 def draw(question: Question, answer: Answer, file: Path) -> None:
@@ -72,6 +72,7 @@ def _sweep(
             values.append(value((*rest[:path], size, *rest[path:])))
         label = f"path {printable(answer.paths[path])}"
         panel.plot(sizes, values, "o-", markevery=[sizes.index(best[path])], label=label)
+    panel.locator_params(axis="x", integer=True)
     panel.set(xlabel=f"packets on that path, of {packets:,} (● best)")
 
 

@@ -116,7 +116,8 @@ def _figures(status: SendStatus) -> Iterator[str]:
     yield format_rate(rate)
     if progress.total is not None:
         left = progress.total - progress.stored + FILE_COST * (progress.files - progress.files_done)
-        if rate > 1000 and progress.bytes and left > 0:
+        moving = rate > 1000 and not all(path.error for path in status.paths)
+        if moving and progress.bytes and left > 0:
             yield f"about {format_duration(max(1, round(left / rate)))} left"
         return
     if status.recent_latency:

@@ -46,7 +46,8 @@ def command(
         list[str] | None,
         typer.Option(
             metavar="SINK",
-            help="A folder, -, udp://HOST:PORT or tcp://HOST:PORT. Repeatable.",
+            help="A folder, -, udp://HOST:PORT, tcp://HOST:PORT or tcp://HOST:PORT?listen. "
+            "Repeatable.",
         ),
     ] = None,
     run: Annotated[

@@ -48,7 +48,7 @@ def command(
     ] = None,
     listen_on: Annotated[
         str | None,
-        _option("HOST:PORT", f"Where to listen. Default: every address, port {PORT}.", "--listen"),
+        _option("HOST:PORT", f"Where to listen. [default: every address, port {PORT}]", "--listen"),
     ] = None,
     interface: Annotated[str | None, _option("NAME", "Go out by this interface only.")] = None,
     rate: Annotated[
@@ -59,7 +59,7 @@ def command(
         _option("SIZE", "Bytes both ways: 2GB for this run, or 500MB/day or 5GB/month."),
     ] = None,
     user: Annotated[
-        str | None, _option("NAME", f"Goes with the password. Default: {USUAL_USER}.")
+        str | None, _option("NAME", f"Goes with the password. [default: {USUAL_USER}]")
     ] = None,
     password: Annotated[
         str | None,
@@ -70,7 +70,7 @@ def command(
     ] = None,
     announce: Annotated[
         bool | None,
-        typer.Option(help="By mDNS. Default: on, if the `discover` extra is installed."),
+        typer.Option(help="By mDNS. [default: on, if the `discover` extra is installed]"),
     ] = None,
     state: Annotated[
         Path | None, _option("DIR", "Where a cap for a day or month is counted.")
@@ -80,7 +80,7 @@ def command(
         bool, typer.Option("--json", help="Print the relay's paths once it is listening.")
     ] = False,
 ) -> None:
-    """Lend this device's link to a neighbour's uploads, as a SOCKS5 server.
+    """Lend this device's link to a neighbour, as a SOCKS5 server.
 
     It connects only to the receivers that --allow names, and sees only ciphertext.
     """
@@ -91,7 +91,7 @@ def command(
         raise ConfigError(f"{absent}. This host has {inventory([*survey().values()])}")
     if announce is not False and not importlib.util.find_spec("zeroconf"):
         if announce:
-            raise ConfigError("--announce needs zeroconf: pip install 'anabranch[discover]'")
+            raise ConfigError("--announce needs zeroconf: run `pip install zeroconf`")
         announce = False
     speed = None if rate is None else parse_rate(rate)
     if speed == 0:

@@ -1,5 +1,7 @@
 """`anabranch ticket`."""
 
+import os
+import stat
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -58,7 +60,7 @@ def command(
         _say(f"Revoked the tickets of {revoke}. Its files are kept.")
     elif name is not None and quota is not None and not address:
         Devices(folder).set_quota(name, limit)
-        _say(f"The quota of {name} is now {_quota(limit)}.")
+        _say(f"{name} now has {'no quota' if limit is None else f'a quota of {_quota(limit)}'}.")
     else:
         ticket = make_ticket(*address or (), name=name, quota=limit, state=folder)
         devices = Devices(folder)
@@ -68,6 +70,16 @@ def command(
             others = " Its earlier tickets still work." if len(device.hashes) > 1 else ""
             _say(f"A ticket for {device.name}. Keep it as you would a password.{others}")
         print(ticket.encode())
+        if _output_is_a_public_file():
+            _say("Other users can read that file: `chmod 600` it.")
+
+
+def _output_is_a_public_file() -> bool:
+    try:
+        mode = os.fstat(sys.stdout.fileno()).st_mode
+    except OSError:
+        return False
+    return os.name == "posix" and stat.S_ISREG(mode) and bool(mode & stat.S_IROTH)
 
 
 def _list(devices: Devices, folder: Path) -> None:

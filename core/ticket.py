@@ -47,7 +47,10 @@ class Ticket:
         """Read a ticket, forgiving quotes, case and the line breaks that mail adds."""
         match = _SHAPE.fullmatch("".join(text[:MAX_TICKET].split()).strip("\"'“”‘’").lower())
         if not match:
-            raise ConfigError(f"that is not a ticket, which starts with anabranch1_: {_CURE}")
+            raise ConfigError(
+                "that is not a ticket, which starts with anabranch1_ and holds the receiver's "
+                f"address: {_CURE}"
+            )
         if int(match[1]) > VERSION:
             raise ConfigError("the ticket comes from a newer Anabranch: upgrade this one")
         try:
@@ -69,6 +72,8 @@ def find_ticket(given: str | None) -> Ticket:
             "`anabranch ticket` makes one on the receiver"
         )
     if not given.startswith("@"):
+        if not _SHAPE.fullmatch(given) and os.path.isfile(given):
+            raise ConfigError(f"{given} is a file: to read the ticket from it, write @{given}")
         return Ticket.parse(given)
     text = read_text(os.path.expanduser(given[1:]), limit=4 * MAX_TICKET)
     try:

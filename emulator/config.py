@@ -107,7 +107,8 @@ def _with_trace(link: LinkSpec, folder: Path) -> LinkSpec:
     if not os.path.exists(trace.file):
         raise ConfigError(
             f"link {link.name!r} replays {link.recording.file}, which is not in {folder}: "
-            "correct the path, or name the folder of traces with --traces"
+            "correct the path, or name the folder of traces with --traces. The shipped scenes' "
+            "traces are a separate download, listed in docs/emulator.md"
         )
     load_trace(trace)
     return replace(link, trace=trace)

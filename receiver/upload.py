@@ -230,7 +230,8 @@ class Upload:
         if flow.missing:
             notes.append(f"{flow.missing} bytes missing in {flow.gaps} gap{'s' * (flow.gaps > 1)}")
         if flow.writer.name != self._offer.name:
-            notes.append(f"offered as {printable(self._offer.name)}, which was taken or unsafe")
+            why = "taken" if safe_name(self._offer.name) == self._offer.name else "unsafe"
+            notes.append(f"offered as {printable(self._offer.name)}, which was {why}")
         logger.info("%s: %s", self.label, "; ".join(notes))
 
     async def _keep_what_came(self) -> None:

@@ -231,6 +231,10 @@ class Controller:
         return any(path.life.up and (self.idle or not path.dropped_data) for path in self.paths)
 
     @property
+    def untaken(self) -> int | None:
+        return self._ledger.untaken
+
+    @property
     def rescued_bytes(self) -> int:
         return self._rescuer.rescued_bytes
 

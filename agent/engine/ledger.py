@@ -107,6 +107,11 @@ class Ledger:
     def has_room(self, size: int) -> bool:
         return self._used + size + BATCH_COST <= self._window
 
+    @property
+    def untaken(self) -> int | None:
+        """The oldest batch that the receiver has, and its sink has not taken."""
+        return self._untaken[0][0] if self._untaken else None
+
     def add(self, data: bytes, packet_size: int, born: float, expires: float) -> Entry:
         entry = Entry(self.count, data, packet_size, born, expires)
         self.count += 1

@@ -85,7 +85,8 @@ def _interface(route: HostRoute, host: Host, problem: str) -> Diagnosis:
         return Diagnosis("no-interface", absent, cure)
     if interface and not interface.up:
         command = f"sudo ip link set dev {shlex.quote(interface.name)} up"
-        cure = _linux(f"check its cable or signal, and: {command}", "check its cable or signal")
+        check = "check its cable or signal"
+        cure = _linux(f"{check}, or if it is switched off: {command}", check)
         return Diagnosis("link-down", f"{interface.name} is down", cure)
     if all(map(is_loopback, host.targets())):
         problem = "the ticket has only a loopback address, which no other interface can reach"

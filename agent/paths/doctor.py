@@ -12,7 +12,7 @@ from anabranch.agent.paths.diagnosis import Diagnosis, diagnose, small_mtu
 from anabranch.agent.paths.failure import Stage
 from anabranch.agent.paths.finder import device_spec
 from anabranch.agent.paths.host import Host
-from anabranch.agent.paths.interfaces import Exclusions, is_loopback
+from anabranch.agent.paths.interfaces import Exclusions, has_route, is_loopback
 from anabranch.agent.paths.probe import Outcome, probe
 from anabranch.agent.paths.route import DNS_PATIENCE, HostRoute
 from anabranch.agent.paths.spec import PathSpec, parse_paths
@@ -119,11 +119,18 @@ class _Case:
         if outcome.large and not outcome.error:
             return found
         why = self._diagnosis or diagnose(route, self._host, outcome, others_work=others_work)
-        expected = self._named or (route.interface and route.interface.routed)
+        expected = self._named or self._has_route()
         return msgspec.structs.replace(
             found,
             state="failed" if expected else "unused",
             cause=why.cause,
             problem=why.problem,
             cure=why.cure,
+        )
+
+    def _has_route(self) -> bool:
+        """A modem that loses its carrier keeps its routes, though a send cannot use them."""
+        interface, targets = self._route.interface, self._host.targets()
+        return interface is not None and (
+            interface.routed or any(has_route(replace(interface, up=True), t) for t in targets)
         )

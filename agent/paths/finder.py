@@ -42,7 +42,7 @@ def find_routes(
     routes = [HostRoute(spec, host) for spec in specs]
     if discover:
         if not importlib.util.find_spec("zeroconf"):
-            raise ConfigError("--discover needs zeroconf: pip install 'anabranch[discover]'")
+            raise ConfigError("--discover needs zeroconf: run `pip install zeroconf`")
         from anabranch.agent.paths.discovery import follow_relays
 
     async def follow(roster: Roster) -> None:

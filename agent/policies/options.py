@@ -59,7 +59,10 @@ def _pairs(text: str) -> dict[str, str]:
                 raise ConfigError(f"the option {key} is given twice; keep one")
             pairs[key] = value.strip()
         elif key is None:
-            raise ConfigError(f"{piece.strip()!r} has no value; write options as key=value")
+            raise ConfigError(
+                f"{piece.strip()!r} has no value; write options as key=value, "
+                "and give each policy its own --policy"
+            )
         else:
             pairs[key] += f",{piece}"
     return pairs

@@ -75,6 +75,8 @@ async def open_feeder(
                 yield feeder
                 nursery.cancel_scope.cancel()
     elif handling.spool:
+        if not os.path.exists(handling.spool):
+            raise ConfigError(f"nothing to send: there is no spool {handling.spool}; name a SOURCE")
         async with open_live(None, handling) as feeder:
             feeder.backlog.close()
             yield feeder

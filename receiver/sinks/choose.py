@@ -19,6 +19,7 @@ from anabranch.receiver.sinks.udp import UdpSink
 Out = str | os.PathLike[str] | Inbox
 
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9+]*)://([^?]*?)/?(?:\?(.*))?", re.DOTALL)
+_MISTYPED = re.compile(r"(udp|tcp)(:|//).*|([\w.-]*|\[[\w:]+\]):\d+", re.IGNORECASE)
 _FORMS = "a folder, -, udp://HOST:PORT, tcp://HOST:PORT or tcp://HOST:PORT?listen"
 
 
@@ -49,6 +50,8 @@ def _sink(out: Out, keep_partial: float, *, recorded: bool) -> Sink:
     if not (url := _URL.fullmatch(out) if isinstance(out, str) else None):
         if not out or "\0" in str(out):
             raise ConfigError(f"{out!r} is not a sink: give {_FORMS}")
+        if isinstance(out, str) and _MISTYPED.fullmatch(out):
+            raise ConfigError(f"{out!r} is not a sink: give {_FORMS}. For a folder, write ./{out}")
         return FolderSink(Path(os.path.expanduser(out)), keep_partial)
     scheme, option = url[1].lower(), url[3]
     if (scheme, option) not in (("udp", None), ("tcp", None), ("tcp", "listen")):

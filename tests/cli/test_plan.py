@@ -40,6 +40,7 @@ def scene(tmp_path):
         ("--rates 1,5,10 --packets 6 --needed 1", 1, [6, 6, 6], 0.5730852335),
         ("--rates 1,5,10 --packets 6 --needed 3", 3, [1, 1, 4], 1.0970883131),
         ("--rates 1,5,10 --packets 6 --min-gain 0.01", 2, [0, 1, 5], 0.5263374486),
+        ("--rates 1,5,10 --packets 6 --min-gain 1%", 2, [0, 1, 5], 0.5263374486),
         ("--delay gamma:1,1 --delay Exponential:2 --packets 50", 2, [15, 35], 18.4628276392),
     ],
 )

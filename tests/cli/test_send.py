@@ -83,9 +83,9 @@ async def test_a_spool_survives_kill_9_and_the_next_send_continues_the_stream(tm
         (["-", "--redundancy", "0.1"], "write a percentage"),
         (["-", "--redundancy", "150%"], "between 0% and 100%"),
         (["-", "--policy", "adaptiv"], "did you mean 'adaptive'"),
-        (["--spool", "new", "--spool-size", "1kB"], "at least 4 MB"),
+        (["--spool", ".", "--spool-size", "1kB"], "at least 4 MB"),
         (["-", "--spool", ""], "--spool is empty"),
-        (["--spool", "new"], "the spool new is empty"),
+        (["--spool", "new"], "there is no spool new"),
     ],
 )
 def test_bad_usage_exits_with_2_and_one_message(tmp_path, monkeypatch, capsys, arguments, message):

@@ -44,5 +44,11 @@ def test_the_environment_supplies_a_missing_ticket(monkeypatch):
         find_ticket(None)
 
 
+def test_a_file_named_without_the_at_sign_gets_that_advice(tmp_path):
+    (file := tmp_path / "van.ticket").write_text(VERSION_1)
+    with pytest.raises(ConfigError, match=r"write @.*van\.ticket"):
+        find_ticket(str(file))
+
+
 def test_printing_a_ticket_does_not_show_its_token():
     assert "s3cret" not in f"{TICKET} {TICKET!r}"

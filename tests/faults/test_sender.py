@@ -15,6 +15,7 @@ from anabranch.agent.settings import Settings
 from anabranch.agent.sources.choose import Handling, open_feeder, open_live
 from anabranch.errors import UploadError
 from anabranch.receiver import make_ticket, open_receiver
+from anabranch.receiver.flow import Flow
 from tests.faults.machine import Disk, Process, as_process, mortal_disks
 from tests.faults.network import Route
 
@@ -186,3 +187,39 @@ async def test_large_packets_do_not_overrun_a_cap(tmp_path, autojump_clock, cap)
         await world.send(find_routes, policy)
         assert world.landed() == DATA
     assert metered.sent <= cap
+
+
+async def test_a_spent_cap_is_not_blamed_on_the_receiver(tmp_path, autojump_clock):
+    class Spent(Route):
+        def usage(self):
+            return Usage(0, 0, 0)
+
+    async with open_world(tmp_path) as world:
+
+        async def find_routes(roster):
+            roster.add(world.route(kind=Spent))
+
+        with pytest.raises(UploadError, match=r"cap is used up\n.*when a cap has renewed"):
+            await world.send(find_routes)
+
+
+@pytest.mark.parametrize(("stall", "warnings"), [(0, 0), (3, 0), (40, 1)])
+async def test_a_send_says_once_that_the_receivers_sink_holds_it_up(
+    tmp_path, autojump_clock, caplog, monkeypatch, stall, warnings
+):
+    write = Flow.write
+
+    async def stalling(*arguments):
+        monkeypatch.setattr(Flow, "write", write)
+        await trio.sleep(stall)
+        await write(*arguments)
+
+    monkeypatch.setattr(Flow, "write", stalling)
+    async with open_world(tmp_path) as world:
+
+        async def find_routes(roster):
+            roster.add(world.route())
+
+        await world.send(find_routes)
+        assert world.landed() == DATA
+    assert caplog.text.count("the receiver is waiting for its disk") == warnings

@@ -110,6 +110,13 @@ def test_doctor_names_each_fault_of_the_host_and_its_commands_mend_them(field):
     assert [finding["state"] for finding in mended.values()] == ["ok"] * 3
 
 
+def test_doctor_counts_a_modem_with_no_carrier_as_failed_and_one_switched_off_as_unused(field):
+    _, lost, _ = [field.modem().plug_in() for _ in range(3)]
+    lost.lose_carrier()
+    field.vehicle.sh("ip link set wwan2 down")
+    assert [each["state"] for each in field.doctor().values()] == ["ok", "failed", "unused"]
+
+
 def test_doctor_tells_a_name_that_does_not_resolve(field):
     field.modem().plug_in()
     field.serve_names()

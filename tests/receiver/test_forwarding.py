@@ -145,6 +145,8 @@ async def test_a_command_that_fails_fails_the_upload(tmp_path, script):
         (["rtmp://localhost:1"], None, "not a sink"),
         (["udp://localhost"], None, "HOST:PORT"),
         (["udp://localhost:0"], None, "port"),
+        (["udp:127.0.0.1:5000"], None, "not a sink"),
+        (["127.0.0.1:5000"], None, "For a folder, write ./127"),
         ([""], None, "not a sink"),
         ([__file__], None, "is a file"),
         ([], "no-such-program", "no program"),

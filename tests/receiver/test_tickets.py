@@ -1,4 +1,5 @@
 import base64
+import contextlib
 import ssl
 
 import pytest
@@ -93,3 +94,11 @@ def test_a_key_that_everyone_can_read_is_refused(ticket, tmp_path):
     ticket(*HERE)
     (tmp_path / "state/identity.pem").chmod(0o644)
     assert "chmod 600" in ticket(*HERE, status=1)
+
+
+@pytest.mark.parametrize(("mode", "warned"), [(0o644, True), (0o600, False)])
+def test_a_ticket_saved_where_others_can_read_it_brings_a_warning(tmp_path, capsys, mode, warned):
+    with (tmp_path / "van.ticket").open("w") as file, contextlib.redirect_stdout(file):
+        (tmp_path / "van.ticket").chmod(mode)
+        assert run(["ticket", "--state", str(tmp_path / "state"), "--address", "a:1"]) == 0
+    assert ("chmod 600" in capsys.readouterr().err) == warned

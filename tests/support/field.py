@@ -77,6 +77,9 @@ class Modem(Namespace):
     def unplug(self):
         self._vehicle.sh(f"ip link delete {self.name}")
 
+    def lose_carrier(self):
+        self.sh("ip link set lan down")
+
     def drop(self, match=""):
         """Silently, from now on."""
         self.sh(f"nft 'add rule inet modem pass {match} drop'")
