@@ -89,14 +89,21 @@ def find_scene(config: str | os.PathLike[str]) -> Path:
     raise ConfigError(f"{os.fspath(config)[:200]} is neither a file nor a shipped config: {cure}")
 
 
-def load_scene(config: str | os.PathLike[str], *, traces: Path | None = None) -> Scene:
+def load_scene(
+    config: str | os.PathLike[str], *, traces: str | os.PathLike[str] | None = None
+) -> Scene:
     """Read and check a config, by path or by shipped name, and the traces that it names.
 
     Trace files are looked for in the folder `traces`, or else beside the config.
     """
     path = find_scene(config)
     scene = convert(read_versioned(path), Scene, origin=str(path))
-    folder = (traces or path.parent).absolute()
+    return with_traces(scene, Path(traces or path.parent))
+
+
+def with_traces(scene: Scene, folder: Path) -> Scene:
+    """The scene, with its links' trace files found in `folder` and checked."""
+    folder = folder.absolute()
     return replace(scene, links=tuple(_with_trace(link, folder) for link in scene.links))
 
 

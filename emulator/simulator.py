@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from anabranch.agent.settings import Settings
 from anabranch.config import Duration, Rate, convert
-from anabranch.emulator.config import Scene, find_scene, load_scene
+from anabranch.emulator.config import Scene, find_scene, load_scene, with_traces
 from anabranch.emulator.intervals import summarise
 from anabranch.emulator.link import Link
 from anabranch.emulator.replication import (
@@ -50,7 +50,7 @@ def simulate(
     pure: bool = False,
     duration: float | None = None,
     warm_up: float = 0.0,
-    traces: Path | None = None,
+    traces: str | os.PathLike[str] | None = None,
     jobs: int = 1,
     on_progress: Callable[[int, int], None] | None = None,
 ) -> Simulation:
@@ -64,7 +64,7 @@ def simulate(
     """
     listed = isinstance(policies, Sequence) and not isinstance(policies, str)
     chosen: list[PolicyLike] = [*policies] if listed else [policies]  # type: ignore[misc,list-item]
-    scene = prepare_scene(scene, traces, duration)
+    scene = prepare_scene(scene, Path(traces) if traces else None, duration)
     seed = scene.seed if seed is None else seed
     _check(scene, chosen, seed, replications, jobs)
     # The first is the seed itself, so it has the link states that `emulate` would have.
@@ -90,7 +90,7 @@ def prepare_scene(
     """The scene, loaded, with a workload that lasts `duration` if that is given."""
     folder = traces or Path()
     if isinstance(scene, Mapping):
-        scene = convert(scene, Scene, origin="the scene")
+        scene = with_traces(convert(scene, Scene, origin="the scene"), folder)
     elif not isinstance(scene, Scene):
         folder = traces or find_scene(scene).parent
         scene = load_scene(scene, traces=traces)

@@ -1,5 +1,6 @@
 import json
 import multiprocessing
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -89,6 +90,18 @@ def test_recorded_frames_are_looked_for_beside_the_config_or_among_the_traces(tm
         simulate(config)
     found = simulate(config, "jsq", traces=tmp_path / "traces", pure=True)
     assert found["jsq"].latency.mean == pytest.approx(0.002)
+
+
+@pytest.mark.parametrize("spell", [str, Path])
+def test_a_links_trace_is_found_among_the_traces_however_the_scene_is_given(tmp_path, spell):
+    (folder := tmp_path / "traces").mkdir()
+    (folder / "link.up").write_text("".join(f"{ms}\n" for ms in range(1, 1001)))
+    (config := tmp_path / "scene.toml").write_text('[[links]]\nname = "a"\ntrace = "link.up"\n')
+    tables = {"links": [{"name": "a", "trace": "link.up"}]}
+    options = {"traces": spell(folder), "duration": 1, "replications": 1}
+    scenes = [config, tables, load_scene(config, traces=spell(folder))]
+    first, *others = (simulate(scene, "jsq", **options).to_json() for scene in scenes)
+    assert others == [first, first]
 
 
 @pytest.mark.parametrize("name", shipped_scenes())
