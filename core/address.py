@@ -1,5 +1,6 @@
 """`HOST:PORT`, as users write it."""
 
+import ipaddress
 import re
 from typing import NamedTuple, Self
 
@@ -17,7 +18,7 @@ class Address(NamedTuple):
     @classmethod
     def parse(cls, text: str) -> Self:
         match = _ADDRESS.fullmatch(text.strip())
-        if match and int(match[3]) <= 65535 and _encodable(match[2] or ""):
+        if match and int(match[3]) <= 65535 and _usable(match[1] or match[2], bool(match[1])):
             return cls(match[1] or match[2], int(match[3]))
         raise ConfigError(
             f"{text[:80]!r} is not an address: write HOST:PORT, "
@@ -28,8 +29,10 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
-def _encodable(name: str) -> bool:
+def _usable(host: str, bracketed: bool) -> bool:
     try:
-        return len(name.encode("idna")) <= 253
-    except UnicodeError:
+        if bracketed:
+            ipaddress.IPv6Address(host)
+        return len(host.encode("idna")) <= 253
+    except ValueError:
         return False

@@ -36,7 +36,9 @@ def test_quantities_are_shown_to_three_figures():
     assert units.format_duration(600) == "10 min"
 
 
-@pytest.mark.parametrize("text", ["example.org:1", "192.0.2.7:7443", "[2001:db8::7]:65535"])
+@pytest.mark.parametrize(
+    "text", ["example.org:1", "192.0.2.7:7443", "[2001:db8::7]:65535", "[fe80::7%wwan0.1]:1"]
+)
 def test_an_address_is_shown_as_it_was_written(text):
     assert str(Address.parse(text)) == text
 
@@ -45,3 +47,9 @@ def test_an_address_is_shown_as_it_was_written(text):
 def test_a_bad_address_gets_an_example(text):
     with pytest.raises(ConfigError, match="HOST:PORT"):
         Address.parse(text)
+
+
+@pytest.mark.parametrize("host", ["beef", "192.0.2.7", "1::2::3", ":", "fe80::7%" + "x" * 64])
+def test_only_an_ipv6_address_goes_in_brackets(host):
+    with pytest.raises(ConfigError, match="HOST:PORT"):
+        Address.parse(f"[{host}]:7443")

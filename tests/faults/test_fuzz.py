@@ -1,5 +1,6 @@
 """The fuzzers' targets, without atheris: on their seeds, and on every small change to those."""
 
+import msgspec
 import pytest
 
 from benchmarks.fuzz.targets import TARGETS
@@ -16,3 +17,8 @@ def test_a_parser_raises_only_its_own_error_when_a_byte_is_changed_or_the_rest_i
             target.check(seed[:at])
             for byte in (0, 0xFF, seed[at] ^ 1):
                 target.check(seed[:at] + bytes([byte]) + seed[at + 1 :])
+
+
+def test_a_ticket_with_a_name_in_brackets_is_refused_and_not_passed_on_damaged():
+    fields = {"a": ["[fe8fe87%wwan0]:7443"], "p": bytes(32), "t": bytes(24)}
+    TARGETS["ticket"].check(msgspec.msgpack.encode(fields))
