@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import trio
 
-from anabranch import blocking
 from anabranch.errors import ProtocolError, UploadError
 from anabranch.receiver.shared import Shared
 from anabranch.receiver.sinks.base import Description, Hasher, Piece, Writer
@@ -15,7 +14,7 @@ from anabranch.units import format_size
 
 logger = logging.getLogger(__name__)
 
-INLINE_HASH = 128 * 1024  # bytes that take less time to hash than a thread takes to wake
+HASH_TURN = 512 * 1024  # bytes hashed before other uploads get a turn: a millisecond or so
 MAX_OFFSET = 2**62  # the most that a report can state
 GAP_LOG_INTERVAL = 1.0  # seconds: a lossy stream must not flood the log
 
@@ -70,10 +69,7 @@ class Flow:
                 await self._write_on_time(piece)
         elif fresh:
             await self._write(fresh)
-        if sum(len(piece.data) for piece in pieces) > INLINE_HASH:
-            await blocking.in_thread(self._hash, pieces)
-        else:
-            self._hash(pieces)
+        await self._hash(pieces)
 
     async def finish(self, size: int, digest: bytes) -> None:
         if not self._upload.live and not size == self._next == self._upload.size:
@@ -97,10 +93,17 @@ class Flow:
             self._hasher = None
         self._next = piece.end
 
-    def _hash(self, pieces: Sequence[Piece]) -> None:
-        if self._hasher:
-            for piece in pieces:
-                self._hasher.update(piece.data)
+    async def _hash(self, pieces: Sequence[Piece]) -> None:
+        """Not in a thread: on two cores, the hops cost a fast upload a tenth of its rate."""
+        if not (hasher := self._hasher):
+            return
+        since_turn = 0
+        for piece in pieces:
+            if since_turn >= HASH_TURN:
+                since_turn = 0
+                await trio.lowlevel.checkpoint()
+            hasher.update(piece.data)
+            since_turn += len(piece.data)
 
     async def _write_on_time(self, piece: Piece) -> None:
         if piece.born is None:
