@@ -4,7 +4,8 @@ Each upload is a real agent with its own ticket and three unshaped paths, writin
 folder sink. The disturbance is 500 connections that never show a token, half of them past TLS, and
 one upload that fills its window but never sends the batch that would let it drain.
 
-The agents share this process, so the latency includes their waits for one another.
+The agents share this process, so the latency includes their waits for one another. One that is
+late writes all that is due at once, as a pipe would, so the load holds on a busy machine.
 """
 
 import argparse
@@ -82,10 +83,14 @@ class Crowd:
                     await trio.sleep(0.01)
             task_status.started()
             await self._go.wait()
-            for frame in range(self._frames):
-                await trio.sleep_until(self._start + (frame + number / self._uploads) / self._fps)
-                hasher.update(data := os.urandom(RATE // self._fps))
+            start, written = self._start + number / self._uploads / self._fps, 0
+            while written < self._frames:
+                await trio.sleep_until(start + written / self._fps)
+                due = int((trio.current_time() - start) * self._fps) + 1
+                count = max(min(due, self._frames) - written, 1)
+                hasher.update(data := os.urandom(count * (RATE // self._fps)))
                 await stream.write(data)
+                written += count
             self._results.append(stream.status())
         self._digests[rig.out / device / "live"] = hasher.digest()
 
