@@ -42,6 +42,7 @@ logger = logging.getLogger(__name__)
 @dataclass(slots=True)
 class _Trouble:
     since: float
+    ended: float = math.inf  # when it was first seen with the source ended
     pause: float = FIRST_RETRY
     reports: int = 0  # of stored data, in this try
     message: str = ""
@@ -143,11 +144,12 @@ class LiveFeeder:
         backlog, now = self.backlog, trio.current_time()
         why = printable(f"{self.label.name}: {failure.message}")
         nothing_left = backlog.closed and 0 < backlog.end <= backlog.stored
-        if failure.final or nothing_left or any(words in failure.message for words in _FINAL):
+        if _is_final(failure) or nothing_left:
             raise UploadError(why)
         trouble = self._trouble = self._trouble or _Trouble(now)
-        hurried = backlog.closed and self._patience < math.inf
-        if now - trouble.since >= min(self._patience, LAST_PATIENCE if hurried else math.inf):
+        if backlog.closed and self._patience < math.inf:
+            trouble.ended = min(trouble.ended, now)
+        if now >= min(trouble.since + self._patience, trouble.ended + LAST_PATIENCE):
             raise UploadError(f"{why} (tried for {format_duration(now - trouble.since)})")
         if why != trouble.message or now - trouble.logged_at >= RETRY_LOG_INTERVAL:
             trouble.message, trouble.logged_at = why, now
@@ -231,3 +233,9 @@ class LiveFeeder:
             self._logged_at = trio.current_time()
             name, size = printable(self.label.name), format_size(missing)
             logger.warning("%s: gaps of %s so far", name, size)
+
+
+def _is_final(failure: Report) -> bool:
+    if failure.durable is None:  # every later receiver says whether its sink keeps the upload
+        return failure.final or any(words in failure.message for words in _FINAL)
+    return failure.final

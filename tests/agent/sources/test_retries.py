@@ -1,5 +1,6 @@
 """A live stream outlasts a receiver that cannot store it for a while."""
 
+import contextlib
 import math
 
 import pytest
@@ -19,11 +20,11 @@ LABEL = StreamLabel("live", "stream", b"identity")
 class Filling(FakeCarrier):
     """Between two times, an upload fails once it passes `slack` blocks, and its rest is dropped."""
 
-    def __init__(self, start, end, message="no space left", final=False, slack=0):
+    def __init__(self, start, end, message="no space left", final=False, slack=0, durable=None):
         super().__init__(delay=0.05, rate=1e6)
         self._full, self._failed = (start, end), None
         self._slack = slack
-        self._failure = Report(0, "failed", message=message, final=final)
+        self._failure = Report(0, "failed", message=message, final=final, durable=durable)
 
     def _block(self, block, payload):
         if self._failed == self._upload:
@@ -74,3 +75,26 @@ async def test_when_the_agent_gives_up(clock, message, final, patience, ended, s
         await feeder.feed(carrier := Filling(0, math.inf, message, final))
     assert seconds <= trio.current_time() < seconds + 6
     assert (len(carrier.records(Offer)) == 1) == (seconds == 0)
+
+
+async def test_only_a_released_receivers_words_make_a_failure_final(clock):
+    message = "the receiver's command exited with status 1 before the end"
+    feeder = LiveFeeder(LABEL, MemoryBacklog())
+    feeder.backlog.add(b"x", 0.0)
+    feeder.backlog.close()
+    await feeder.feed(carrier := Filling(0, 5, message, durable=False))
+    assert carrier.disk["live"] == b"x"
+
+
+@pytest.mark.parametrize(("mended", "arrives"), [(120, True), (140, False)])
+async def test_the_last_patience_counts_from_the_sources_end(clock, nursery, mended, arrives):
+    async def end_later():
+        await trio.sleep(100)
+        feeder.backlog.close()
+
+    feeder = LiveFeeder(LABEL, MemoryBacklog())
+    feeder.backlog.add(b"x", 0.0)
+    nursery.start_soon(end_later)
+    with contextlib.suppress(UploadError):
+        await feeder.feed(Filling(0, mended))
+    assert feeder.done == arrives
