@@ -21,6 +21,7 @@ from anabranch.text import printable
 
 STRIDE = 500  # files listed in one thread hop, so that Ctrl-C need not wait for a large tree
 MAX_WARNINGS = 10  # entries left out that are named; a tree may hold thousands of links
+RECEIVERS_OWN = ".anabranch"  # the folder in which a folder sink keeps its unfinished uploads
 
 _UNDECODABLE = re.compile("[\ud800-\udfff]")
 
@@ -141,7 +142,10 @@ class Tree:
         # A send that remembers changes its state folder with every file, so it would never end.
         if self.rules.remember and f"{path}{os.sep}".startswith(f"{self.rules.state}{os.sep}"):
             return False
-        return as_file or self.rules.selection.enters(self._relative(path))
+        relative = self._relative(path)
+        if self.rules.remove_source and RECEIVERS_OWN in relative.split("/"):
+            return False
+        return as_file or self.rules.selection.enters(relative)
 
 
 async def name_roots(sources: Sequence[str], name: str | None, *, watch: bool) -> list[Root]:

@@ -34,6 +34,7 @@ class FileOptions(TypedDict, total=False):
 class FileRules:
     watch: bool = False
     settle: float = 0.0  # seconds for which a file must be unchanged before it is sent
+    settle_chosen: bool = False  # by the user, who so says that no writer pauses for longer
     selection: Selection = field(default_factory=Selection)
     per_card: bool = False
     remove_source: bool = False
@@ -56,6 +57,7 @@ class FileRules:
         return cls(
             watch=watch,
             settle=SETTLE * watch if settle is None else settle,
+            settle_chosen=settle is not None,
             selection=Selection(
                 *([each] if isinstance(each, str) else each for each in (skip, only))
             ),

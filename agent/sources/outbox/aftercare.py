@@ -90,8 +90,9 @@ class Aftercare:
 
     async def _remove(self, file: Outgoing) -> Fate:
         assert file.durable
+        steps = remove(file.entry, file.digest, self._writers, settled=self._rules.settle_chosen)
         try:
-            with contextlib.closing(remove(file.entry, file.digest, self._writers)) as steps:
+            with contextlib.closing(steps):
                 while await blocking.in_thread(next, steps, False):
                     pass
         except NotTheSameError:

@@ -35,9 +35,7 @@ class Outbox(abc.ABC):
         self._memory = memory
         self._aftercare = Aftercare(rules, memory, self.writers, self._after_care)
         self._results = deque[FileResult](maxlen=MAX_RESULTS if self.watching else None)
-        self._errors: dict[
-            str, FileResult
-        ] = {}  # by path: the files that are not as they should be
+        self._errors: dict[str, FileResult] = {}  # by path
         self._name = ""  # what progress shows while no file is open
         self._changed = trio.lowlevel.ParkingLot()
         self._told_of_case = False

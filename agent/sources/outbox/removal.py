@@ -7,7 +7,7 @@ import stat
 from collections.abc import Generator
 from pathlib import Path
 
-from anabranch.agent.sources.catalog import CatalogEntry
+from anabranch.agent.sources.catalog import RECEIVERS_OWN, CatalogEntry
 from anabranch.agent.sources.reading import BLOCK, open_without_waiting
 from anabranch.agent.sources.writers import Writers
 
@@ -22,11 +22,14 @@ class NotTheSameError(KeptError):
     """The file holds something that the receiver has not confirmed."""
 
 
-def remove(entry: CatalogEntry, digest: bytes, writers: Writers) -> Generator[bool, None, None]:
+def remove(
+    entry: CatalogEntry, digest: bytes, writers: Writers, *, settled: bool
+) -> Generator[bool, None, None]:
     """Yields between the steps of a long file. Raises `KeptError` or `OSError` if it stays.
 
     The file is read again, as its times prove little: a card keeps them to 2 s, a camera's clock
-    may not be set, and any program can put them back.
+    may not be set, and any program can put them back. `settled` says that the user vouches for
+    writers that the agent cannot see.
     """
     if _is_in_a_sink(entry):
         raise KeptError("it lies in a receiver's folder, and may be the only copy")
@@ -42,8 +45,13 @@ def remove(entry: CatalogEntry, digest: bytes, writers: Writers) -> Generator[bo
                 yield True
     if hasher.digest() != digest:
         raise NotTheSameError
-    if writers.hold(entry.path):
+    if held := writers.hold(entry.path):
         raise KeptError("it has been opened for writing since it was sent")
+    if held is None and not settled:
+        raise KeptError(
+            "the agent cannot see whether a program is still writing it; give --settle a time "
+            "above the longest pause that your recorder makes within a file"
+        )
     if _marks(os.lstat(entry.path)) != _marks(before):
         raise NotTheSameError
     os.unlink(entry.path)
@@ -58,4 +66,4 @@ def _is_in_a_sink(entry: CatalogEntry) -> bool:
     parents, depth = Path(entry.path).parents, len(Path(entry.name.lstrip("/")).parts)
     if len(parents) <= depth:
         return False
-    return os.path.isdir(parents[depth] / ".anabranch" / parents[depth - 1].name)
+    return os.path.isdir(parents[depth] / RECEIVERS_OWN / parents[depth - 1].name)

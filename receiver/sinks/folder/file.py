@@ -202,8 +202,11 @@ class FileWriter(Writer):
             write_journal(hidden, self._journal, journal)
 
     def _confirm(self) -> Job:
-        """The file was there already. Whoever put it there may not have synced it."""
-        with self._space.beside(self.name) as folder:
+        """The file was there already. Whoever put it there may not have synced it.
+
+        The hidden folder shows an agent on this host that the file is ours, and not its to remove.
+        """
+        with self._space.hidden(create=True), self._space.beside(self.name) as folder:
             with disk.closing(disk.open_file(folder, _leaf(self.name), os.O_RDONLY)) as file:
                 self._delivered = os.fstat(file)
                 yield file
@@ -214,9 +217,7 @@ class FileWriter(Writer):
         if self._waiting:
             self._append(file, [b"".join(self._waiting)])
         if (modified := self.upload.modified) is not None:
-            with contextlib.suppress(
-                OSError
-            ):  # some mounts keep no times; the content matters more
+            with contextlib.suppress(OSError):  # some mounts keep no times
                 os.utime(file, ns=(time.time_ns(), modified))
         yield file
         with self._space.hidden() as hidden, self._space.beside(self.name, create=True) as folder:

@@ -3,6 +3,7 @@ import os
 import pytest
 import trio
 
+from anabranch.agent.sources.writers import Writers
 from anabranch.errors import ConfigError, UploadError
 from tests.support.outbox import Office, opening, put, send_once
 
@@ -50,6 +51,23 @@ async def test_a_file_that_is_reopened_for_writing_stays(clock, card):
         with pytest.raises(UploadError, match="opened for writing"):
             await send_once(card, Office(delay=1.0), remove_source=True)
     assert (card / "a").exists()
+
+
+async def test_a_file_that_an_unseen_program_may_be_writing_needs_a_settle_time(
+    clock, card, monkeypatch
+):
+    monkeypatch.setattr(Writers, "hold", lambda writers, path: None)
+    with pytest.raises(UploadError, match=r"was not removed: .* give --settle"):
+        await send_once(card, Office(), remove_source=True)
+    assert (card / "a").exists()
+    await send_once(card, Office(), remove_source=True, settle=10)
+    assert not os.listdir(card)
+
+
+async def test_a_receivers_unfinished_uploads_are_left_alone(clock, card):
+    put(card / ".anabranch/van/partial")
+    await send_once(card, office := Office(), remove_source=True)
+    assert (card / ".anabranch/van/partial").exists() and [*office.disk] == ["card/a"]
 
 
 async def test_a_remembered_file_is_removed_without_being_sent_again(clock, card):
