@@ -141,9 +141,7 @@ class Report(Header, tag=7, frozen=True):
     final: bool = False  # offering it again cannot mend that
     # Bytes below `held` that a stream's recording lacks, if one is continued. `missing` adds to it.
     missing_before: Count | None = None
-    durable: bool | None = (
-        None  # a folder or a store keeps it; None from a receiver that cannot say
-    )
+    durable: bool | None = None  # a folder or a store keeps it; None from version 1.0.0
     # For a stream that is being filled in (`Offer.fill`):
     serial: Count = 0  # rises with each report, since gaps can change while `stored` stands still
     reached: Count = 0  # the receiver knows that the stream goes at least this far

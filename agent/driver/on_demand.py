@@ -1,6 +1,6 @@
 """Connects a watch only while it has something to send.
 
-An idle path is pinged every two seconds, which comes to megabytes a day. So a watch is a series of
+An idle path is pinged every ten seconds, which comes to megabytes a day. So a watch is a series of
 sends, each of which ends soon after its last file, and between them it makes no traffic at all.
 """
 

@@ -63,10 +63,7 @@ class Path:
         self.room = 0  # bytes
         self.due = math.inf  # when the oldest frame in flight becomes overdue
         self._next_ack = 0.0
-        self._burst = (
-            0.0,
-            0,
-        )  # when the link was last idle as a run was written, and the bytes before
+        self._burst = 0.0, 0  # when a run last found the link idle, and the bytes before it
         self._free = 0.0  # when the ack of an empty frame written now would come
 
     @property
