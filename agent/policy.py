@@ -88,7 +88,7 @@ class Policy:
     max_packets: int | None = None
 
     def start(self, context: Context) -> None:
-        """Called once, before anything else."""
+        """Called before anything else of an upload, and again if this instance runs another."""
 
     def allocate(self, batch: Batch, paths: Sequence[PathView]) -> Sequence[int]:
         """Return a number of packets for each of `paths`, which is never empty.

@@ -7,6 +7,7 @@ takes over for the rest of the send, and the fault is raised when the send has e
 import logging
 import operator
 import traceback
+from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from anabranch.agent.engine.quota import MAX_BURST
@@ -39,7 +40,9 @@ class GuardedPolicy:
 
     def allocate(self, batch: Batch, views: tuple[PathView, ...]) -> list[int]:
         try:
-            answer = self._policy.allocate(batch, views)
+            answer: Iterable[int] = self._policy.allocate(batch, views)
+            if isinstance(answer, Iterator):  # the policy's own code runs as this is read
+                answer = list(islice(answer, len(views) + 1))
         except Exception as error:
             self._raised("allocate", error)
             return self.allocate(batch, views)

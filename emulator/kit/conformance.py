@@ -117,8 +117,10 @@ def check_policy(policy: PolicyLike, only: str | None = None) -> None:
     """Run the conformance suite, or only the check of that name.
 
     Raises `PolicyError`, which names each check that failed. Its `__cause__` is the first
-    exception that the policy raised, if it raised any.
+    exception that the policy raised, if it raised any. An unknown name is a `ConfigError`.
     """
+    if only is not None and only not in CHECKS:
+        raise ConfigError(f"there is no check named {only!r:.80}: choose from {'; '.join(CHECKS)}")
     make_policy(policy)  # one that cannot be made is one error, not one a check
     failures, cause = [], None
     for name in CHECKS if only is None else [only]:

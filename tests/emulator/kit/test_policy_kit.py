@@ -13,7 +13,7 @@ from anabranch.agent.policies import BUILT_IN
 from anabranch.agent.policy import Policy, split
 from anabranch.cli.main import run
 from anabranch.emulator import check_policy
-from anabranch.errors import PolicyError
+from anabranch.errors import ConfigError, PolicyError
 
 TUTORIAL = Path(__file__).parents[3] / "docs" / "writing-a-policy.md"
 ESTIMATORS = ["adaptive,estimator=markov", "adaptive,estimator=one-sample"]
@@ -104,3 +104,18 @@ def test_the_tutorial_runs_as_written_with_no_other_plugin(tmp_path, monkeypatch
     assert done.returncode == 0 and "18 passed" in done.stdout, done.stdout + done.stderr
     assert run([*comparison[1:], "--jobs", "1"]) == 0
     assert "prompt.py:Prompt" in capsys.readouterr().out
+
+
+def test_an_unknown_check_is_refused_with_the_names_of_the_others():
+    with pytest.raises(ConfigError, match=r"no check named 'typo'.*one path"):
+        check_policy("auto", only="typo")
+
+
+def test_a_generator_that_raises_keeps_its_traceback():
+    class Lazy(Policy):
+        def allocate(self, batch, paths):
+            return (batch.packets // 0 for _ in paths)
+
+    with pytest.raises(PolicyError, match="raised ZeroDivisionError in allocate") as caught:
+        check_policy(Lazy, only="one path")
+    assert isinstance(caught.value.__cause__, ZeroDivisionError)
