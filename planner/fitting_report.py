@@ -39,13 +39,18 @@ def fit_trace(name: str, steps: Chunks, states: int | None, step: float | None) 
 
 
 def _fit_exact(
-    name: str, chunks: Chunks, states: int | None, step: float | None, service: Service
+    name: str,
+    chunks: Chunks,
+    states: int | None,
+    step: float | None,
+    service: Service,
+    *doubts: str,
 ) -> FittedPath:
     chain = fit(chunks, states, step)
     model = to_model(name, chain, service)
     rates = np.array(model.state_rates) * chain.rates.max() / max(model.state_rates)
     error = float(np.median(_errors(chunks, rates[:, None]).min(axis=0)))
-    warnings = _too_short(model, chunks)
+    warnings = [*doubts, *_too_short(model, chunks)]
     if error > POOR_ERROR:
         warnings.append("the states fit poorly: ask for more with --states")
     return FittedPath(model, len(chunks), error, None, 0.0, tuple(warnings))
@@ -54,7 +59,11 @@ def _fit_exact(
 def fit_log(name: str, chunks: Chunks, states: int | None, step: float | None) -> FittedPath:
     """`chunks` were timed by an agent and a receiver, with whatever errors that brings."""
     if states and len(chunks) < NOISE_SAMPLES:
-        return _fit_exact(name, chunks, states, step, "exponential")
+        assumed = (
+            f"under {NOISE_SAMPLES} chunks, so packet times are assumed to be exponential and "
+            "timing noise is not left out: record for longer"
+        )
+        return _fit_exact(name, chunks, states, step, "exponential", assumed)
     found = fit_timed(chunks, states, step)
     chain, dispersion = found.model.chain, found.model.dispersion
     mean = chunks.packets.sum() / chunks.seconds.sum()

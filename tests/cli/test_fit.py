@@ -121,3 +121,12 @@ def test_the_report_says_how_well_the_model_fits(trace, tmp_path, capsys):
 def test_the_report_and_the_model_cannot_share_standard_output(trace, capsys):
     assert fit(*trace, "--out", "-", "--json") == 2
     assert not capsys.readouterr().out
+
+
+def test_a_short_log_says_that_its_packet_times_are_assumed(tmp_path, capsys):
+    with ChunkLog(tmp_path / "log") as log:
+        for number in range(100):
+            log.record("steady", chunk(0, 10, 0.02, number / 10))
+    assert fit(tmp_path / "log", "--out", "-", "--states", 1) == 0
+    out, err = capsys.readouterr()
+    assert 'service = "exponential"' in out and "assumed to be exponential" in err
