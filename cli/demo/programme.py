@@ -75,7 +75,7 @@ def make_programme(
         DemoRun(f"best single path ({single.links[0].name})", load_policy("auto"), single, True)
     )
     digest = hashlib.sha256(b"".join(data for _, data in batches)).hexdigest()
-    remarks = [] if config is None else approximations(scene.links, "relays")
+    remarks = [] if config is None else approximations(scene.links, "relays", "auto")
     return Programme(scene, batches, digest, subject, tuple(runs), remarks)
 
 

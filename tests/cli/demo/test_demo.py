@@ -62,7 +62,7 @@ def test_a_policy_that_raises_fails_the_demo(short, tmp_path, capsys):
 
 
 def test_it_says_what_the_relays_only_approximate_of_a_users_links(tmp_path):
-    (config := tmp_path / "own.toml").write_text(SHORT.replace('"slow",', '"slow", mtu = 1280,'))
+    (config := tmp_path / "own.toml").write_text(SHORT.replace('"slow",', '"slow", mtu = 576,'))
     assert "`mtu` is left out" in make_programme(POLICIES, str(config), None, None).remarks[0]
 
 
@@ -109,3 +109,11 @@ async def test_ctrl_c_stops_it_and_nothing_is_left_behind(tmp_path):
     assert re.search(r"lte .* 2% loss", demo.log)
     assert "Traceback" not in demo.log
     assert list(home.iterdir()) == []
+
+
+@pytest.mark.parametrize("udp", [True, False])
+def test_it_speaks_of_tcp_only_for_a_link_that_will_carry_it(tmp_path, udp):
+    keys = f'name = "slow", loss = 0.01, udp = {str(udp).lower()}'
+    (tmp_path / "lossy.toml").write_text(SHORT.replace('name = "slow"', keys))
+    remarks = make_programme(["auto"], str(tmp_path / "lossy.toml"), None, None).remarks
+    assert any("On TCP" in remark for remark in remarks) != udp
