@@ -14,13 +14,16 @@ import time
 from collections.abc import Generator
 from pathlib import Path
 
+import trio
 from trio.testing import MockClock
 
+from anabranch.agent.policies import load_policy
+from anabranch.agent.settings import TransportName
 from anabranch.agent.status import Latency
 from anabranch.emulator import Scene
 from anabranch.emulator.kit.script import RunningUpload
-from anabranch.emulator.kit.socket_uploads import socket_upload
-from anabranch.emulator.kit.uploads import simulated_upload
+from anabranch.emulator.kit.socket_uploads import SocketUpload, socket_upload
+from anabranch.emulator.kit.uploads import prepare_upload, simulated_upload
 from anabranch.emulator.simulation.replication import draw_batches
 from anabranch.emulator.simulation.simulator import prepare_scene
 from benchmarks.awake import cores_awake
@@ -40,7 +43,7 @@ def starved() -> float:
         return 0.0
 
 
-def with_clock_stopped(policy: str, scene: Scene, transport: str) -> Latency:
+def with_clock_stopped(policy: str, scene: Scene, transport: TransportName) -> Latency:
     """The clock must run while the upload opens and closes, since both wait for threads."""
     clock = MockClock(rate=OPENING_RATE)
 
@@ -49,7 +52,9 @@ def with_clock_stopped(policy: str, scene: Scene, transport: str) -> Latency:
         yield draw_batches(scene, scene.seed)[-1][0]
         clock.rate, clock.autojump_threshold = 1, math.inf
 
-    return socket_upload(policy, scene, transport=transport, during=stop, clock=clock).latency
+    upload = SocketUpload(*prepare_upload(scene, None, None), load_policy(policy))
+    status, _ = trio.run(upload.run, stop, True, transport, clock=clock)
+    return status.latency
 
 
 def compare(name: str, policy: str, options: argparse.Namespace) -> str:

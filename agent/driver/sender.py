@@ -6,6 +6,7 @@ import logging
 import math
 import os
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import trio
@@ -37,6 +38,9 @@ SINK_PATIENCE = 5.0  # seconds between looks at the sink; an idle path brings ne
 FAREWELL = 1.0  # seconds to wait for the receiver to close after `Bye`
 MAX_REMEMBERED = 256  # past paths, and past epochs; a vehicle can pass any number of neighbours
 
+#: The `Context.seed` of the sends that a task starts. Only a test has a reason to choose it.
+policy_seed = ContextVar("policy_seed", default=0)
+
 log = logging.getLogger(__name__)
 
 
@@ -55,7 +59,7 @@ class Sender:
         self._ticket = ticket
         self._feeder = feeder
         self._find_routes = find_routes
-        self._policy = GuardedPolicy(policy, Context())
+        self._policy = GuardedPolicy(policy, Context(policy_seed.get()))
         self._settings = settings or Settings()
         self._on_chunk = on_chunk
         self._id = os.urandom(16)

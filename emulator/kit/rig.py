@@ -12,7 +12,7 @@ import trio
 
 from anabranch.agent import Policy, Stream, open_stream
 from anabranch.agent.api import Options
-from anabranch.emulator.relays.server import Emulator, open_emulator
+from anabranch.emulator.relays.server import Emulator, open_relays
 from anabranch.emulator.scene import Scene
 from anabranch.errors import UploadError
 from anabranch.receiver import Inbox, open_receiver
@@ -49,14 +49,18 @@ async def open_rig(scene: Scene, policy: Policy | str = "auto") -> AsyncIterator
 
 @contextlib.asynccontextmanager
 async def open_loopback(
-    scene: Scene, on_arrival: Callable[[bytes], None], **options: Unpack[Options]
+    scene: Scene,
+    on_arrival: Callable[[bytes], None],
+    *,
+    held: bool = False,
+    **options: Unpack[Options],
 ) -> AsyncIterator[tuple[Stream, Emulator]]:
     """Path `i` of the stream crosses link `i`. Leaving the block waits for all that was written."""
     inbox = Inbox()
     with tempfile.TemporaryDirectory(prefix="anabranch-") as state:
         async with (
             open_receiver(inbox, listen="127.0.0.1:0", state=Path(state, "receiver")) as receiver,
-            open_emulator(scene, receiver.addresses[0]) as emulator,
+            open_relays(scene, receiver.addresses[0], held=held) as emulator,
             trio.open_nursery() as nursery,
         ):
             ticket = await receiver.make_ticket(addresses=[str(receiver.addresses[0])])

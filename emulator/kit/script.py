@@ -11,6 +11,7 @@ from collections.abc import Callable, Generator, Sequence
 from msgspec.structs import replace
 
 from anabranch.emulator.links.link import Link
+from anabranch.emulator.links.link_spec import BackSpec
 from anabranch.emulator.scene import LinkSpec
 from anabranch.errors import ConfigError
 
@@ -59,6 +60,8 @@ class ScriptRunner:
         for i, link in enumerate(upload.links.values()):
             if link.loss > self.specs[i].loss:
                 self.specs[i] = replace(self.specs[i], loss=link.loss)
+            if link.downlink.loss > (back := self.specs[i].back or BackSpec()).loss:
+                self.specs[i] = replace(self.specs[i], back=replace(back, loss=link.downlink.loss))
             if self.specs[i].udp and not link.passes_udp(now):
                 self.specs[i] = replace(self.specs[i], udp=False)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import trio
 
 from anabranch.agent import Policy, SendStatus, Stream
+from anabranch.agent.driver.sender import policy_seed
 from anabranch.agent.settings import TransportName
 from anabranch.emulator.kit.rig import open_loopback
 from anabranch.emulator.kit.script import Script, ScriptRunner
@@ -20,8 +21,7 @@ from anabranch.emulator.simulation.replication import (
 from anabranch.errors import UploadError, first_leaf
 
 PATIENCE = 30.0  # seconds with every path down; the agent's own ten minutes would hang a test
-HANDSHAKES = 5.0  # seconds that the workload waits for the paths to connect
-LOOK_EVERY = 0.01  # seconds, meanwhile
+LOOK_EVERY = 0.01  # seconds, while the paths connect
 
 
 def socket_upload(
@@ -33,36 +33,34 @@ def socket_upload(
     rescue: bool = True,
     transport: str | None = None,
     during: Script | None = None,
-    clock: trio.abc.Clock | None = None,
 ) -> FinishedUpload:
     """Upload over real sockets, while the generator function `during` changes the links.
 
-    `clock` replaces trio's own. Raises `PolicyError` if the policy fails, whatever `during` raises,
-    or else `UploadError`.
+    Raises `PolicyError` if the policy fails, whatever `during` raises, or else `UploadError`.
     """
     if trio.lowlevel.in_trio_task():
         raise RuntimeError("socket_upload runs its own event loop: call it from a plain function")
     carrier = choose_transport(transport, pure=False)
     scene, batches = prepare_upload(scene, data, seed)
-    upload = _SocketUpload(scene, batches, make_policy(policy))
+    upload = SocketUpload(scene, batches, make_policy(policy))
     try:
-        status, script = trio.run(upload.run, during, rescue, carrier, clock=clock)
+        status, script = trio.run(upload.run, during, rescue, carrier)
     except BaseExceptionGroup as group:
         error = first_leaf(group)
         raise error from error.__cause__
     seconds = upload.last_arrival - upload.began
     script.check_ended(seconds)
-    sent, notes = (
-        b"".join(batch for _, batch in batches),
-        remark_on(script.specs, "relays", carrier),
-    )
+    sent = b"".join(batch for _, batch in batches)
+    notes = remark_on(script.specs, "relays", carrier, seconds)
     by_link = upload.by_link(status)
     return FinishedUpload(
         sent, bytes(upload.received), status.latency, seconds, by_link, notes, upload.policy
     )
 
 
-class _SocketUpload:
+class SocketUpload:
+    """The scene is held at its start while the paths connect, and begins with the workload."""
+
     def __init__(
         self, scene: Scene, batches: Sequence[tuple[float, bytes]], policy: Policy
     ) -> None:
@@ -76,12 +74,14 @@ class _SocketUpload:
         self, during: Script | None, rescue: bool, transport: TransportName
     ) -> tuple[SendStatus, ScriptRunner]:
         scene = self._scene
+        policy_seed.set(scene.seed % 2**64)
         allowed = make_trial(scene, scene.seed).until
         async with trio.open_nursery() as nursery:
             nursery.cancel_scope.relative_deadline = allowed
             async with open_loopback(
                 scene,
                 self._collect,
+                held=True,
                 policy=self.policy,
                 rescue=rescue,
                 transport=transport,
@@ -89,7 +89,8 @@ class _SocketUpload:
                 patience=PATIENCE,
             ) as (stream, emulator):
                 self._paths = emulator.paths
-                await _connected(stream, emulator)
+                await _opened(stream, emulator, transport)
+                emulator.clock.release()
                 self.began = trio.current_time()
                 script = ScriptRunner(during, scene.links, emulator.links)
                 await nursery.start(self._follow, script, stream)
@@ -121,14 +122,28 @@ class _SocketUpload:
         if script.due == 0:
             step()
         task_status.started()
+        size = sum(len(batch) for _, batch in self._batches)
         while True:
             await trio.sleep_until(self.began + script.due)
+            if len(self.received) >= size:  # only the farewells are left, which prove nothing
+                return
             step()
 
 
-async def _connected(stream: Stream, emulator: Emulator) -> None:
-    """Wait for the links that work, so that the first batch meets what it would in a simulation."""
-    working = sum(not link.silent(0.0) for link in emulator.links)
-    with trio.move_on_after(HANDSHAKES):
-        while sum(path.state != "connecting" for path in stream.status().paths) < working:
+async def _opened(stream: Stream, emulator: Emulator, transport: TransportName) -> None:
+    """Wait until the first batch would meet what it does in a simulation.
+
+    The links that work are then connected, and the stream's offer has made its round trip.
+    """
+    links = zip(emulator.paths, emulator.links, strict=True)
+    waiting = {path: link for path, link in links if not link.silent(0.0)}
+    offering = any(transport != "udp" or link.passes_udp(0.0) for link in waiting.values())
+    with trio.move_on_after(PATIENCE):
+        while waiting or (offering and not stream.status().batches):
             await trio.sleep(LOOK_EVERY)
+            for path in stream.status().paths:
+                if path.state not in ("connecting", "down"):
+                    waiting.pop(path.name, None)
+        return
+    names = ", ".join(link.name for link in waiting.values()) or "the stream"
+    raise UploadError(f"{names} did not open in {PATIENCE:.0f} s: lessen the delay or the loss")

@@ -15,6 +15,7 @@ from anabranch.config import Size
 from anabranch.emulator.kit.script import Script, ScriptRunner
 from anabranch.emulator.links.fidelity import Mode, approximations, omissions
 from anabranch.emulator.scene import LinkSpec, Scene, SceneLike
+from anabranch.emulator.simulation.fork_join import windowless
 from anabranch.emulator.simulation.intervals import summarise
 from anabranch.emulator.simulation.replication import (
     PolicyLike,
@@ -23,6 +24,7 @@ from anabranch.emulator.simulation.replication import (
     faults_unlogged,
     make_policy,
     make_trial,
+    name_of,
 )
 from anabranch.emulator.simulation.simulator import prepare_scene
 from anabranch.emulator.simulation.virtual import VirtualSend
@@ -51,11 +53,13 @@ class FinishedUpload:
     policy: Policy = field(repr=False, compare=False)  # the one that ran, with what it learnt
 
 
-def remark_on(links: Sequence[LinkSpec], mode: Mode, transport: TransportName) -> tuple[str, ...]:
+def remark_on(
+    links: Sequence[LinkSpec], mode: Mode, transport: TransportName, seconds: float
+) -> tuple[str, ...]:
     """An upload's notes. A key with no effect is also a warning, since its test proves nothing."""
-    for omission in omissions(links, mode, transport):
+    for omission in omissions(links, mode, transport, seconds):
         warnings.warn(omission, stacklevel=3)
-    return tuple(approximations(links, mode, transport))
+    return tuple(approximations(links, mode, transport, seconds))
 
 
 def prepare_upload(
@@ -92,6 +96,11 @@ def simulated_upload(
 
     Raises `PolicyError` if the policy fails or never finishes, and whatever `during` raises.
     """
+    if pure and during:
+        raise ConfigError(
+            "`during` cannot go with `pure`, where a chunk's time is settled as soon as it is "
+            "placed: leave one out, or give the link `faults` in the scene"
+        )
     carrier = choose_transport(transport, pure=pure)
     scene, batches = prepare_upload(scene, data, seed)
     trial, received, made = make_trial(scene, scene.seed), bytearray(), make_policy(policy)
@@ -126,7 +135,9 @@ def simulated_upload(
         )
     latency, _ = summarise([np.array(outcome.delivered) - trial.born])
     script.check_ended(outcome.delivered[-1])
-    notes = remark_on(script.specs, "streams", carrier)
+    notes = remark_on(script.specs, "streams", carrier, outcome.delivered[-1])
+    if pure:
+        notes += windowless([(name_of(policy), made)])
     return FinishedUpload(
         sent, bytes(received), latency, outcome.delivered[-1], by_link(), notes, made
     )

@@ -129,6 +129,7 @@ class Direction:
 
     def set_rate(self, rate: float) -> None:
         self.queues = True
+        self._script.drop_rate_changes()
         self._use(Steady(rate))
 
     def set_delay(self, delay: float) -> None:

@@ -83,6 +83,9 @@ class Script:
         i = bisect_right(self.resets, after)
         return self.resets[i] if i < len(self.resets) else math.inf
 
+    def drop_rate_changes(self) -> None:
+        self._changes.clear()
+
     def applied_to(self, usual: Capacity) -> Capacity:
         edges = {*self._edges, *(edge for each in self._changes for edge in (each.at, each.end))}
         if not edges:

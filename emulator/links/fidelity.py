@@ -16,6 +16,10 @@ from anabranch.units import format_duration, format_rate
 Mode = Literal["packet-level", "packets", "relays", "streams", "plan"]
 
 _TUN_MTU = 1500  # bytes: of the devices at packet level
+# Round trips in which `auto` tries UDP while its data goes over TCP. A real stream spends the first
+# of the two on opening, before any data.
+_TCP_START = {"streams": 2, "relays": 1}
+_NOTABLE_START = 0.1  # the share of an upload from which that start is worth a note
 _APPROXIMATED_ON_TCP = {
     "loss": "stalls the stream for a retransmission, but does not shrink its window",
     "fades": "stall the stream for retransmissions, but do not shrink its window",
@@ -33,23 +37,31 @@ class _Remark(NamedTuple):
 
 
 def approximations(
-    links: Sequence[LinkSpec], mode: Mode, transport: TransportName = "tcp"
+    links: Sequence[LinkSpec],
+    mode: Mode,
+    transport: TransportName | None = None,
+    seconds: float = math.inf,
 ) -> list[str]:
-    """A sentence for each key of these links that `mode` does not apply exactly."""
-    remarks = (each for link in links for each in _remarks(link, mode, transport))
+    """A sentence for each key of these links that `mode` does not apply exactly.
+
+    `transport` and `seconds` are those of the upload that crosses them, where that is known.
+    """
+    remarks = (each for link in links for each in _remarks(link, mode, transport, seconds))
     return list(dict.fromkeys(each.text for each in remarks))
 
 
-def omissions(links: Sequence[LinkSpec], mode: Mode, transport: TransportName) -> list[str]:
+def omissions(
+    links: Sequence[LinkSpec], mode: Mode, transport: TransportName, seconds: float
+) -> list[str]:
     """Those of the `approximations` that say that a key has no effect at all."""
-    remarks = (each for link in links for each in _remarks(link, mode, transport))
+    remarks = (each for link in links for each in _remarks(link, mode, transport, seconds))
     return list(dict.fromkeys(each.text for each in remarks if each.left_out))
 
 
-def _may_use_tcp(link: LinkSpec, transport: TransportName) -> bool:
-    """Whether a send may put data on TCP: `auto` does without UDP, and on a fast, clean link."""
+def _may_use_tcp(link: LinkSpec, transport: TransportName | None) -> bool:
+    """Whether data may stay on TCP: under `auto` it does without UDP, and on a fast, clean link."""
     if transport != "auto":
-        return transport == "tcp"
+        return transport != "udp"
     narrow = link.mtu is not None and link.mtu < BASE_SIZE + IP_COST
     fast = link.loss < CLEAN and Link(link, 0).mean_rate >= FAST
     return _blocks_udp(link) or narrow or fast
@@ -60,8 +72,35 @@ def _blocks_udp(link: LinkSpec) -> bool:
     return not link.udp or any(isinstance(fault, BlockUdp) for fault in link.faults)
 
 
-def _remarks(link: LinkSpec, mode: Mode, transport: TransportName) -> Iterator[_Remark]:
+def _start_on_tcp(spec: LinkSpec, mode: Mode, seconds: float) -> Iterator[_Remark]:
+    """What a short upload misses of a link before `auto` has moved it to UDP."""
+    keys = [
+        (key, f"`{prefix}{key}`")
+        for prefix, way in (("", spec), ("back.", spec.back))
+        for key in (*_APPROXIMATED_ON_TCP, *_LEFT_OUT_ON_TCP, *_BUFFERS)
+        if getattr(way, key, None)
+    ]
+    link = Link(spec, 0)
+    start = _TCP_START[mode] * (link.delay + link.delay_back)
+    if keys and start > _NOTABLE_START * seconds:
+        said = (
+            f"{name} is {'left out' if key in _LEFT_OUT_ON_TCP else 'approximated'}"
+            for key, name in keys
+        )
+        throughout = seconds < start + link.delay
+        yield _Remark(
+            f"The path over {spec.name} starts on TCP for about {format_duration(start)}, where "
+            f"{' and '.join(said)}. Choose the transport udp, or a longer workload.",
+            left_out=throughout and any(key in _LEFT_OUT_ON_TCP for key, _ in keys),
+        )
+
+
+def _remarks(
+    link: LinkSpec, mode: Mode, transport: TransportName | None, seconds: float
+) -> Iterator[_Remark]:
     if mode in ("streams", "relays") and not _may_use_tcp(link, transport):
+        if transport == "auto":
+            yield from _start_on_tcp(link, mode, seconds)
         mode = "packets"
     yield from _of_direction(link, "", mode)
     if mode == "plan":
@@ -71,7 +110,7 @@ def _remarks(link: LinkSpec, mode: Mode, transport: TransportName) -> Iterator[_
         yield from _of_direction(link.back, "back.", mode)
     if mode in ("streams", "relays"):
         yield from _too_kind(link)
-    if mode == "streams" and transport == "tcp" and _blocks_udp(link):
+    if transport == "tcp" and _blocks_udp(link):  # no omission: the upload does go without UDP
         yield _Remark("Blocking UDP changes nothing on TCP.")
 
 
@@ -98,7 +137,9 @@ def _of_direction(direction: DirectionSpec, prefix: str, mode: Mode) -> Iterator
     for key in _BUFFERS:
         if key in given:
             effect = "makes the sender wait" if mode == "relays" else "does not bound the queue"
-            yield _Remark(f"On TCP, `{prefix}{key}` {effect}, and drops nothing.")
+            yield _Remark(
+                f"On TCP, `{prefix}{key}` {effect}, and drops nothing.", left_out=mode == "streams"
+            )
 
 
 def _unplanned(key: str) -> _Remark:

@@ -32,10 +32,15 @@ class BaseLink:
         self.name = spec.name
         self.silenced = False  # by `set_silent`
         self.on_reset: list[Callable[[], None]] = []  # what carries connections adds itself here
+        self._stalls = stalls
+        self.follow(spec, seed)
+
+    def follow(self, spec: LinkSpec, seed: int) -> None:
+        """Be the link that `spec` describes, from its time 0 and with empty queues."""
         self._udp = spec.udp
         self._script = Script(spec.faults)
         self.resets = self._script.resets
-        rates = Script([each for each in spec.faults if stalls or not isinstance(each, Silence)])
+        rates = Script([x for x in spec.faults if self._stalls or not isinstance(x, Silence)])
         self.uplink = Direction(spec, f"{seed}/{spec.name}", rates, self.silent)
         self.downlink = Direction(
             spec.way_back, f"{seed}/{spec.name}/back", Script(()), self.silent
@@ -89,7 +94,10 @@ class BaseLink:
         return self.uplink.rival.delivered if self.uplink.rival else 0
 
     def set_rate(self, rate: float | str) -> None:
-        """Bytes a second up, or text like "2Mbit/s", in place of its own rate, chain or trace."""
+        """Bytes a second up, or text like "2Mbit/s".
+
+        It replaces the link's rate, chain or trace, and its `rate` faults.
+        """
         rate = parse_rate(rate) if isinstance(rate, str) else rate
         check_rate(rate)
         self.uplink.set_rate(rate)

@@ -46,7 +46,7 @@ class Bottleneck:
         link, clock = self._link, self._clock
         clock.start()
         streams, closed = [client], False
-        life = trio.CancelScope(deadline=clock.deadline(link.next_reset(clock.now())))
+        life = trio.CancelScope()
         link.on_reset.append(life.cancel)
         try:
             with life:
@@ -118,22 +118,22 @@ class Bottleneck:
         return data is Ending.CLOSED
 
     async def _enqueue(self, data: bytes, line: DelayLine) -> None:
-        link, queue = self._link, self._queue
+        link, clock, queue = self._link, self._clock, self._queue
         async with self._turn:
             while queue and (
-                queue[0][0] <= self._clock.now() or self._queued + len(data) > self._room()
+                queue[0][0] <= clock.now() + clock.lead or self._queued + len(data) > self._room()
             ):
-                await self._clock.sleep_until(queue[0][0])
+                await clock.sleep_until(queue[0][0] - clock.lead)
                 self._queued -= queue.popleft()[1]
             if link.silenced:  # a scripted silence stops the queue itself
-                await self._clock.outlast_silence(link)
-            now = self._clock.now()
+                await clock.outlast_silence(link)
+            now = clock.now()
             grain = PACKET_SIZE * max(1, int(link.rate(now) * GRAIN / PACKET_SIZE))
             for start in range(0, len(data), grain):
                 packets = data[start : start + grain]
                 arrival = link.arrival(link.transmit(now, len(packets)))
                 line.put(arrival + link.stall(now, len(packets))[0], packets)
-            queue.append((link.free_at, len(data)))
+            queue.append((link.free_at + clock.lead, len(data)))
             self._queued += len(data)
 
     async def _enqueue_back(self, data: bytes, line: DelayLine) -> None:

@@ -33,9 +33,7 @@ logger = logging.getLogger(__name__)
 @dataclass(slots=True)
 class _Mapping:
     outside: socket.socket  # connected to the destination, from a port of its own
-    reset: float  # when the link next forgets its flows
     life: trio.CancelScope
-    expires: float = 0.0
 
 
 class Nat:
@@ -46,7 +44,8 @@ class Nat:
     ) -> None:
         self._link, self._clock, self._destination = link, clock, destination
         self._nursery = nursery
-        link.uplink.shared = link.downlink.shared = True
+        self._share_queues()
+        clock.on_release.append(self._share_queues)
         self._mappings: dict[Peer, _Mapping] = {}  # by client, the longest idle first
         self._due: list[tuple[float, int, bytes, Callable[[bytes], object]]] = []
         self._order = itertools.count()
@@ -64,6 +63,9 @@ class Nat:
                 forward = partial(self._forward, inside, client)
                 self._send(self._link.uplink, inside.family, data, forward)
 
+    def _share_queues(self) -> None:
+        self._link.uplink.shared = self._link.downlink.shared = True
+
     def _send(
         self,
         direction: Direction,
@@ -75,46 +77,43 @@ class Nat:
         if self._held >= MAX_IN_FLIGHT or not self._link.passes_udp(now):
             return
         if (arrival := direction.send(now, len(data) + udp_headers(family))) is not None:
-            heappush(self._due, (arrival, next(self._order), data, deliver))
+            heappush(self._due, (arrival + self._clock.lead, next(self._order), data, deliver))
             self._held += len(data) + ENTRY_COST
             self._sleep.deadline = min(self._sleep.deadline, self._clock.deadline(arrival))
 
     async def _deliver(self) -> None:
         link, clock, due = self._link, self._clock, self._due
-        rivals = link.uplink.rival or link.downlink.rival
         while True:
-            wake = min(
-                due[0][0] if due else math.inf, clock.now() + CATCH_UP if rivals else math.inf
-            )
+            wake = due[0][0] - clock.lead if due else math.inf
+            if link.uplink.rival or link.downlink.rival:
+                wake = min(wake, clock.now() + CATCH_UP)
             with trio.CancelScope(deadline=clock.deadline(wake)) as self._sleep:
                 await trio.sleep_forever()
             now = clock.now()
             link.uplink.advance(now)
             link.downlink.advance(now)
-            while due and due[0][0] <= now:
-                _, _, data, deliver = heappop(due)
+            while due and due[0][0] <= now + clock.lead:
+                arrival, _, data, deliver = heappop(due)
                 self._held -= len(data) + ENTRY_COST
                 try:
-                    if not link.silenced:
+                    if not link.silent(arrival - clock.lead):
                         deliver(data)
                 except OSError as error:  # nobody listens, or a buffer is full: it is lost
                     logger.debug("%s: a datagram was not delivered: %s", link.name, error)
 
     def _forward(self, inside: socket.socket, client: Peer, data: bytes) -> None:
-        now = self._clock.now()
         mapping = self._mappings.pop(client, None)
-        if mapping is None or now >= mapping.expires:
-            mapping = self._map(inside, client, now)
+        if mapping is None or mapping.life.cancel_called:
+            mapping = self._map(inside, client)
         self._mappings[client] = mapping
-        mapping.expires = min(now + MAPPING_LIFE, mapping.reset)
-        mapping.life.deadline = self._clock.deadline(mapping.expires)
+        mapping.life.deadline = trio.current_time() + MAPPING_LIFE
         mapping.outside.send(data)
 
     def _forget(self) -> None:
         while self._mappings:
             self._mappings.popitem()[1].life.cancel()
 
-    def _map(self, inside: socket.socket, client: Peer, now: float) -> _Mapping:
+    def _map(self, inside: socket.socket, client: Peer) -> _Mapping:
         if len(self._mappings) >= MAX_MAPPINGS:
             self._mappings.pop(next(iter(self._mappings))).life.cancel()
         family, address = self._destination()
@@ -122,7 +121,7 @@ class Nat:
             outside = stack.enter_context(open_udp(family))
             outside.connect(address)
             stack.pop_all()
-        mapping = _Mapping(outside, self._link.next_reset(now), trio.CancelScope())
+        mapping = _Mapping(outside, trio.CancelScope())
         self._nursery.start_soon(self._answer, mapping, inside, client)
         return mapping
 

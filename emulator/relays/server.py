@@ -14,6 +14,7 @@ from anabranch.emulator.links.link import Link
 from anabranch.emulator.relays.bottleneck import Bottleneck, Dial, Stream
 from anabranch.emulator.relays.delay_line import Clock
 from anabranch.emulator.relays.nat import Nat, Peer
+from anabranch.emulator.relays.timing import held_link, run_resets
 from anabranch.emulator.scene import Scene
 from anabranch.errors import ConfigError, first_leaf, reason, ungrouped
 from anabranch.listen import bound_address, cannot_listen, listen
@@ -53,13 +54,23 @@ async def open_emulator(
     The links listen on `first` and the ports after it, or on any free ones if its port is 0.
     The scene's clock starts with the first traffic, or at `clock.start()`.
     """
+    async with open_relays(scene, to, first) as emulator:
+        yield emulator
+
+
+@contextlib.asynccontextmanager
+async def open_relays(
+    scene: Scene, to: Address | str, first: Address | str = _ANY_PORT, *, held: bool = False
+) -> AsyncIterator[Emulator]:
+    """As `open_emulator`. If `held`, the scene waits at its start until `clock.release()`."""
     to, first = _address(to), _address(first)
     ports = [first.port and first.port + i for i in range(len(scene.links))]
     if ports[-1] > 65535:
         raise ConfigError(f"{len(ports)} ports from {first.port} go past 65535: start lower")
     if to.host == first.host and to.port in ports:
         raise ConfigError(f"{to} is a link's own port, so it would relay to itself: move one")
-    links, clock = tuple(Link(spec, scene.seed) for spec in scene.links), Clock()
+    clock, seed = Clock(held=held), scene.seed
+    links = tuple(held_link(x, seed, clock) if held else Link(x, seed) for x in scene.links)
     async with contextlib.AsyncExitStack() as stack:
         opened = [await _open_port(Address(first.host, port), stack) for port in ports]
         addresses = tuple(bound_address(sockets[0][0]) for sockets in opened)
@@ -68,6 +79,7 @@ async def open_emulator(
         with ungrouped():
             async with trio.open_nursery() as nursery:
                 for link, sockets in zip(links, opened, strict=True):
+                    nursery.start_soon(run_resets, link, clock)
                     bottleneck = Bottleneck(link, clock)
                     nat = Nat(link, clock, target.peer, nursery)
                     for listener, udp in sockets:

@@ -5,18 +5,30 @@ probed, and no path is ever suspected. Only a reset connection's packets are sen
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from anabranch.agent.engine.controller import TICK, Controller
 from anabranch.agent.engine.guard import GuardedPolicy
 from anabranch.agent.engine.path import Path
 from anabranch.agent.engine.quota import MAX_BURST
-from anabranch.agent.policy import ChunkTime
+from anabranch.agent.policies.fastest_first import FastestFirst
+from anabranch.agent.policies.min_rtt import MinRtt
+from anabranch.agent.policy import ChunkTime, Policy
 from anabranch.agent.settings import Settings
 from anabranch.limits import WINDOW
 
 PURE_WINDOW = 16 * WINDOW  # bytes: far beyond any stable queue, yet it bounds an unstable one
 UNBOUNDED = 1 << 60  # bytes
+
+
+def windowless(policies: Iterable[tuple[str, Policy]]) -> tuple[str, ...]:
+    """A note that names those of these policies whose rule begins when a window is full."""
+    names = [name for name, policy in policies if isinstance(policy, FastestFirst | MinRtt)]
+    note = (
+        "The paper's queue has no windows to fill, so every batch goes whole to the path with the "
+        f"least round trip under {', '.join(names)}. Leave out pure and paper to compare them."
+    )
+    return (note,) if names else ()
 
 
 class ForkJoinQueue(Controller):

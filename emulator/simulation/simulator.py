@@ -13,6 +13,7 @@ from anabranch.config import Duration, Rate
 from anabranch.emulator.links.fidelity import approximations
 from anabranch.emulator.links.link import Link
 from anabranch.emulator.scene import Scene, SceneLike, find_scene, load_scene
+from anabranch.emulator.simulation.fork_join import windowless
 from anabranch.emulator.simulation.intervals import summarise
 from anabranch.emulator.simulation.paper_setting import (
     check_scene,
@@ -84,6 +85,7 @@ def simulate(
     if paper:
         check_scene(scene)
     _check(scene, chosen, seed, replications, jobs)
+    made = [(name, make_policy(policy)) for name, policy in labelled]  # or refused at once
     # The first is the seed itself, so it has the link states that `emulate` would have.
     seeds = [seed, *(random.Random(f"{seed}/{i}").getrandbits(63) for i in range(1, replications))]
     count = replications * len(chosen)
@@ -102,7 +104,8 @@ def simulate(
             runs.append(run)
             if on_progress:
                 on_progress(len(runs), count)
-    return _gather(names, trials, runs, warm_up, carrier, pure=pure or paper, paper=paper)
+    notes = _notes(trials, carrier) + (windowless(made) if pure or paper else ())
+    return _gather(names, trials, runs, warm_up, carrier, notes, pure=pure or paper, paper=paper)
 
 
 def prepare_scene(
@@ -144,12 +147,27 @@ def _check(
         raise ConfigError("a simulation needs at least one policy and one job")
     if not -(2**63) <= seed < 2**63:
         raise ConfigError("the seed must fit in 64 bits")
-    for policy in policies:
-        make_policy(policy)
     if len(draw_batches(scene, seed)) * replications * len(policies) > MOST_SAMPLES:
         raise ConfigError(
             f"that is over {MOST_SAMPLES:,} batches in all: choose fewer replications or policies"
         )
+
+
+def _notes(trials: list[Trial], transport: TransportName) -> tuple[str, ...]:
+    first = trials[0]
+    links, seconds = first.scene.links, float((first.born + first.limit).max())
+    notes = approximations(links, "streams", transport, seconds)
+    recorded = [
+        link.name
+        for link in links
+        if any(way.trace or way.delay_trace for way in (link, link.way_back))
+    ]
+    if recorded and len(trials) > 1:
+        notes.append(
+            f"Every replication replays the same stretch of the traces of {', '.join(recorded)}, "
+            "so the intervals leave out how those links vary. Try other values of `offset`."
+        )
+    return tuple(notes)
 
 
 def _gather(
@@ -158,6 +176,7 @@ def _gather(
     runs: list[PolicyRun],
     warm_up: float,
     transport: TransportName,
+    notes: tuple[str, ...],
     *,
     pure: bool,
     paper: bool,
@@ -187,5 +206,5 @@ def _gather(
         limit_is_bound=is_bound(first.scene.links) and not paper,
         paper=paper,
         transport=None if pure else transport,
-        notes=tuple(approximations(first.scene.links, "streams", transport)),
+        notes=notes,
     )

@@ -46,7 +46,7 @@ class VirtualPath:
         self._world, self._agenda = world, world.agenda
         self._dialler = Dialler(self.path.life)
         self._watched = False
-        link.on_reset.append(self._forget)
+        link.on_reset.append(lambda: self._break(self.connection))
         if link.silent(0.0):
             self.watch()
         else:
@@ -61,6 +61,16 @@ class VirtualPath:
     def reset(self) -> None:
         self._forget()
         self._agenda.at(self.link.next_reset(self._agenda.now), self.reset)
+
+    def _break(self, connection: VirtualTcp | None) -> None:
+        """`Link.reset` ends a connection at once, but the news cannot cross a silence."""
+        if not connection or connection is not self.connection:
+            return
+        connection.open = False
+        if self.link.silent(now := self._agenda.now):
+            self._agenda.at(now + WATCH_EVERY, self._break, connection)
+        else:
+            self._forget()
 
     def _forget(self) -> None:
         self._drop()

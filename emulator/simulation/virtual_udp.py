@@ -72,5 +72,5 @@ class VirtualUdp:
             self._agenda.at(acker.due, self._ring, acker.due)
 
     def _acknowledge(self, ack: DatagramAck) -> None:
-        if self.open:
+        if self.open and not self._link.silenced:
             self._ends.acknowledged(ack)

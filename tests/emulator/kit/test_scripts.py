@@ -87,7 +87,7 @@ def test_a_result_says_that_its_tcp_is_too_fast():
     link = {"name": "far", "rate": "30Mbit/s", "delay": "50ms", "loss": 0.05}
     found = simulate(scene(link), "auto", replications=1, transport="tcp")
     assert "Reno would carry about 634 kbit/s" in found.to_json()
-    assert not simulate(scene(link), "auto", replications=1).notes  # on UDP, loss is exact
+    assert not simulate(scene(link), "auto", replications=1, transport="udp").notes
     assert simulate(scene(link | {"udp": False}), "auto", replications=1).notes == found.notes
 
 

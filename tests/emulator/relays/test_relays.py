@@ -9,6 +9,7 @@ from anabranch.address import Address
 from anabranch.emulator.relays.bottleneck import IN_FLIGHT, Bottleneck
 from anabranch.emulator.relays.delay_line import Clock
 from anabranch.emulator.relays.server import open_emulator
+from anabranch.emulator.relays.timing import held_link, run_resets
 from anabranch.errors import AnabranchError
 from anabranch.listen import bound_address, listen
 from tests.support.links import link_of, scene_of
@@ -30,7 +31,9 @@ def relay(nursery):
     """Makes a link, as a function that opens a connection over it."""
 
     def relay(text, clock=Clock):
-        bottleneck = Bottleneck(link_of(text), clock())
+        link, running = link_of(text), clock()
+        bottleneck = Bottleneck(link, running)
+        nursery.start_soon(run_resets, link, running)
 
         async def connect():
             (client, near), (far, server) = (trio.testing.lockstep_stream_pair() for _ in "ab")
@@ -147,6 +150,27 @@ async def test_a_reset_in_a_silence_is_not_heard_until_it_ends(relay, autojump_c
     )()
     await client.receive_some()
     assert trio.current_time() == approx(3)
+
+
+async def test_a_held_scene_begins_at_its_release_and_bytes_keep_their_time(
+    nursery, autojump_clock
+):
+    clock = Clock(held=True)
+    link = held_link(scene_of(f'rate = "1MB/s"\ndelay = "400ms"\n{SILENCE}').links[0], 0, clock)
+    (client, near), (far, server) = (trio.testing.lockstep_stream_pair() for _ in "ab")
+
+    async def dial():
+        return far
+
+    nursery.start_soon(Bottleneck(link, clock).carry, near, dial)
+    await trio.sleep_until(1.5)
+    await client.send_all(b"x")
+    await trio.sleep(0.1)
+    clock.release()
+    await server.receive_some()
+    assert trio.current_time() == approx(1.9, abs=1e-3)
+    await clock.sleep_until(1.0)
+    assert (await transfer(client, server, b"x"))[0][0] == approx(1.6 + 3.4, abs=1e-3)
 
 
 async def echo(stream):
