@@ -27,6 +27,7 @@ _TO_MPEGTS = (
     # Each frame states its length, so that a player need not wait for the next to see it end.
     *("-omit_video_pes_length", "0", "-pes_payload_size", "0", "-muxdelay", "0.1", "-f", "mpegts"),
 )
+_FULL = "the queue is full and a camera cannot wait; use --spool, a larger one, or --deadline"
 _UNCARRIED = re.compile(r"Stream \d+, codec (\w+), is muxed as a private data stream")
 _LATE = re.compile(r"New (audio|video) stream ")
 
@@ -75,9 +76,12 @@ class CameraSource:
         """Move one connection's stream into the backlog, and say whether there was any."""
         aligner, carried = Aligner(), False  # an unfinished last packet is left in the aligner
         patience = math.inf if self._endpoint.listens else DIAL_TIME
+        # An RTMP sender knows when it is held back. The others would lose video unseen.
+        waits = self._endpoint.scheme == "rtmp"
         self._splicer.reconnect()
         while True:
-            await backlog.wait_for_room()
+            if waits:
+                await backlog.wait_for_room()
             with trio.move_on_after(patience) as silence:
                 data = bytes(await child.output.receive_some(BLOCK))
             if silence.cancelled_caught:
@@ -91,9 +95,11 @@ class CameraSource:
                 # SRT has keep-alives of its own, so a camera may pause on it.
                 carried, patience = True, math.inf if self._endpoint.scheme == "srt" else SILENCE
             now = trio.current_time()
-            if data := self._splicer.feed(aligner.feed(data), now):
+            data = self._splicer.feed(aligner.feed(data), now)
+            if data and backlog.full and not waits:
+                backlog.drop(len(data), _FULL)
+            elif data:
                 backlog.add(data, now)
-                await backlog.settle()
             await trio.sleep_until(now + LINGER)
 
     def _hear(self, key: "_KeyCheck", message: str) -> None:

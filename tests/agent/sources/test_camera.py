@@ -149,3 +149,17 @@ async def test_a_wrong_rtsp_password_is_named_and_not_shown(source, caplog, nurs
     nursery.start_soon(serve_camera, listener, "admin:another", None)
     await source(f"rtsp://admin:{SECRET}@127.0.0.1:{listener.socket.getsockname()[1]}/1")
     await logged(caplog, "401 Unauthorized")
+
+
+async def test_what_a_camera_sends_to_a_full_queue_is_counted_as_dropped(nursery, caplog):
+    async def frames():
+        for packet in av.open(io.BytesIO(clip(None))).demux():
+            if packet.size:
+                yield float(packet.pts * packet.time_base), bytes(packet)
+
+    [listener] = await trio.open_tcp_listeners(0, host="127.0.0.1")
+    nursery.start_soon(serve_camera, listener, "a:b", frames)
+    camera = await open_camera(f"rtsp://a:b@127.0.0.1:{listener.socket.getsockname()[1]}/1")
+    nursery.start_soon(camera.run, backlog := MemoryBacklog(limit=1))
+    await logged(caplog, "a camera cannot wait")
+    assert backlog.dropped == backlog.end - backlog.queued > 0
