@@ -84,7 +84,7 @@ class ListedOutbox(Outbox):
             elif problem := entry.problem or obstacle(entry):
                 found.append((replace(entry, problem=problem), None, False))
             else:
-                found.append((entry, None, self._is_busy(entry)))
+                found.append((entry, None, self._is_held(entry, 0.0) or self._is_fresh(entry)))
         return found
 
     def _place(self, entry: CatalogEntry, digest: bytes | None, busy: bool) -> None:
@@ -111,11 +111,16 @@ class ListedOutbox(Outbox):
         super()._after_care(file, fate)
 
     async def _wait_until_closed(self) -> None:
-        deadline = trio.current_time() + CLOSE_WAIT + self.rules.settle
+        began = trio.current_time()
+        deadline, changed = began + CLOSE_WAIT + self.rules.settle, dict[str, float]()
         for look in itertools.count():
-            looks = await blocking.in_thread(lambda: [*map(self._look_again, self._busy)])
+            now = trio.current_time()
+            quiet = [now - changed.get(entry.path, began) for entry in self._busy]
+            looks = await blocking.in_thread(list, map(self._look_again, self._busy, quiet))
             before, self._busy = self._busy, []
             for old, (entry, busy) in zip(before, looks, strict=True):
+                if entry != old:
+                    changed[entry.path] = trio.current_time()
                 self.tally.expect(0, entry.size - old.size)
                 (self._busy if busy else self._ready).append(entry)
             if not self._busy or trio.current_time() >= deadline:
@@ -127,17 +132,20 @@ class ListedOutbox(Outbox):
         for entry in busy_files:
             self.failed(self._hand_out(Outgoing(entry)), STILL_OPEN)
 
-    def _look_again(self, entry: CatalogEntry) -> tuple[CatalogEntry, bool]:
-        held = self.writers.busy(entry.path)  # first, or it could grow and close after the look
+    def _look_again(self, old: CatalogEntry, quiet: float) -> tuple[CatalogEntry, bool]:
+        held = self._is_held(old, quiet)  # first, or it could grow and close after the look
         try:
-            found = os.stat(entry.path)
+            found = os.stat(old.path)
         except OSError:
-            return entry, False  # reading it will say what is wrong
-        entry = replace(entry, size=found.st_size, modified=found.st_mtime_ns)
-        return entry, held or self._is_fresh(entry)
+            return old, False  # reading it will say what is wrong
+        entry = replace(old, size=found.st_size, modified=found.st_mtime_ns)
+        return entry, held or self._is_fresh(entry) or (entry != old and self.rules.settle > 0)
 
-    def _is_busy(self, entry: CatalogEntry) -> bool:
-        return self._is_fresh(entry) or self.writers.busy(entry.path)
+    def _is_held(self, entry: CatalogEntry, quiet: float) -> bool:
+        """`quiet` is how long we have seen it unchanged. An unseen writer's clock may be wrong."""
+        if quiet < self.rules.settle and self.writers.hold(entry.path) is None:
+            return True
+        return self.writers.busy(entry.path)
 
     def _is_fresh(self, entry: CatalogEntry) -> bool:
         return 0 <= time.time() - entry.modified / 1e9 < self.rules.settle

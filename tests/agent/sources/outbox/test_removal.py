@@ -64,6 +64,20 @@ async def test_a_file_that_an_unseen_program_may_be_writing_needs_a_settle_time(
     assert not os.listdir(card)
 
 
+async def test_an_unseen_writers_file_settles_by_the_agents_own_clock(
+    clock, card, monkeypatch, nursery
+):
+    async def record():
+        await trio.sleep(3)
+        put(card / "a", b"first, and the rest", modified=1003)
+
+    monkeypatch.setattr(Writers, "hold", lambda writers, path: None)
+    nursery.start_soon(record)
+    await send_once(card, office := Office(), remove_source=True, settle=10)
+    assert (office.disk, os.listdir(card)) == ({"card/a": b"first, and the rest"}, [])
+    assert trio.current_time() >= 13
+
+
 async def test_a_receivers_unfinished_uploads_are_left_alone(clock, card):
     put(card / ".anabranch/van/partial")
     await send_once(card, office := Office(), remove_source=True)
