@@ -227,6 +227,7 @@ async def _read(source: str, reader: Reader, feeder: LiveFeeder) -> None:
             await reader(feeder.backlog)
         except OSError as error:
             feeder.failure = _unreadable(source, error)
+            logger.warning("%s; the stream ends here", feeder.failure)
     feeder.backlog.close()
 
 

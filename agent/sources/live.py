@@ -94,7 +94,9 @@ class LiveFeeder:
         )
 
     def check_whole(self) -> None:
-        """Raise `UploadError` for a gap that no deadline asked for."""
+        """Raise `UploadError` for a source that failed, or a gap that no deadline asked for."""
+        if self.failure:
+            raise UploadError(self.failure)
         lost = max(self.backlog.missing, self.backlog.dropped)
         if lost and self.whole:
             what = "the rest has arrived" if self.done else "the recording will have a gap"

@@ -15,6 +15,7 @@ import typer
 from anabranch.address import Address
 from anabranch.agent.status import SendStatus
 from anabranch.cli.status.response import Response
+from anabranch.errors import ungrouped
 from anabranch.listen import bound_address, listen
 
 if TYPE_CHECKING:  # a send starts sooner without the receiver's code
@@ -98,7 +99,7 @@ async def open_status(
         nursery.start_soon(HttpServer(site.answer, address.host).serve, listeners)
         logger.info("status at %s", " and ".join(f"http://{bound_address(s)}/" for s in listeners))
 
-    with contextlib.ExitStack() as sockets:
+    with contextlib.ExitStack() as sockets, ungrouped():
         for listener in listeners:
             sockets.enter_context(listener.socket)
         async with trio.open_nursery() as nursery:

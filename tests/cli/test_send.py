@@ -161,3 +161,17 @@ def test_a_paths_transport_and_loss_are_shown_with_its_cap_in_80_columns(show):
     assert "TCP" in text
     assert text.count("loss") == 1
     assert show in (plain_line, summary) or "1 GB left" in text
+
+
+async def test_a_failed_file_is_in_the_figures_beside_a_status_page(tmp_path):
+    (tmp_path / "card").mkdir()
+    (tmp_path / "card/good").write_bytes(b"x")
+    (tmp_path / "card" / ("deep/" * 100)).mkdir(parents=True)
+    (tmp_path / "card" / ("deep/" * 100) / "bad").write_bytes(b"x")
+    async with (
+        receiver_ticket(tmp_path) as ticket,
+        agent(ticket, tmp_path, tmp_path / "card", "--json", "--status", "0") as process,
+    ):
+        results = json.loads(await everything(process.stdout))["results"]
+        assert await process.wait() == 1
+    assert sorted(result["state"] for result in results) == ["failed", "sent"]

@@ -58,6 +58,8 @@ class Spool(Backlog):
 
     @property
     def full(self) -> bool:
+        if not self._staged and self.stored >= self._synced:
+            return False  # a last log from a larger spool goes only once another follows it
         room = self._limit - self._on_disk - MAX_PIECE
         return self._staged_cost >= min(room, STAGING)
 
@@ -68,6 +70,7 @@ class Spool(Backlog):
     def release(self, offset: int) -> None:
         self.stored = max(self.stored, offset)
         self._for_work.unpark()
+        self._for_room.unpark_all()
 
     def relabel(self, label: StreamLabel) -> None:
         self.label = self._folder.label = label

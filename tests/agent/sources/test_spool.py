@@ -8,9 +8,11 @@ import pytest
 import trio
 
 from anabranch.agent.sources.choose import Handling, open_feeder, open_live
+from anabranch.agent.sources.streams import Descriptor
 from anabranch.errors import ConfigError, UploadError, first_leaf
 from anabranch.records import Block, Offer
 from tests.support.carrier import FakeCarrier
+from tests.support.commands import until
 
 SIZE = 4_000_000
 
@@ -211,3 +213,28 @@ async def test_a_spool_that_does_not_fit_is_refused_and_left_alone(
             pass
     (tmp_path / "stream.json").write_text(text)
     assert (await drain(tmp_path)).payload == b"precious"
+
+
+async def test_a_spool_that_was_larger_than_its_new_size_goes_on(clock, synced, tmp_path):
+    async with open_live("stream", Handling("live", spool=tmp_path)) as first:
+        await write(first, *[bytes(1_000_000)] * 5)
+    async with spooled(tmp_path) as second, trio.open_nursery() as feeding:
+        feeding.start_soon(second.feed, carrier := FakeCarrier())
+        with trio.fail_after(60):
+            await write(second, b"more")
+        second.backlog.close()
+    assert carrier.disk["live"] == bytes(5_000_000) + b"more"
+
+
+async def test_a_sources_error_is_told_even_if_the_stream_is_never_confirmed(
+    tmp_path, caplog, monkeypatch
+):
+    async def broken(*_):
+        raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    monkeypatch.setattr(Descriptor, "read", broken)
+    async with open_feeder([os.devnull], Handling(spool=tmp_path)) as feeder:
+        await until(lambda: feeder.backlog.closed)
+        assert "cannot read /dev/null" in caplog.text
+        with pytest.raises(UploadError, match="cannot read /dev/null"):
+            feeder.check_whole()
