@@ -23,6 +23,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from anabranch.agent.driver.chunklog import read_log
+from anabranch.agent.sources.backlog import MEMORY
 from anabranch.config import Rate
 from anabranch.emulator import load_scene, simulate
 from anabranch.emulator.links.link import Link
@@ -98,7 +99,7 @@ def record(config: Path, log: Path) -> None:
             agent.stdin.write(bytes(size))
             agent.stdin.flush()
         agent.stdin.close()
-        agent.succeed()
+        agent.succeed(MEMORY / MBIT)  # a file is still in the agent's queue
         shutil.move(draft, log)
 
 
