@@ -73,10 +73,10 @@ class Body(NamedTuple):
     parts: int = 1
 
 
-def parts_of(size: int, datagram_size: int) -> int:
-    """How many datagrams a packet of `size` bytes takes."""
+def parts_of(size: int, packet_size: int, datagram_size: int) -> int:
+    """How many datagrams a packet of `size` bytes takes. A batch's last is below `packet_size`."""
     if size + PACKET_COST <= datagram_size:
-        return 1
+        return 1 if packet_size <= 0xFFFF else 2  # only a part's head has room for such a size
     return -(-size // (datagram_size - SEAL_COST - _PART_HEAD.size))
 
 

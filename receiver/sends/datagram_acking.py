@@ -146,14 +146,14 @@ class _Parts:
     def __init__(self, intake: Intake) -> None:
         self.dropped = False  # some, to stay within the limit
         self._windows = intake.windows
-        self._packets: dict[tuple[Data, int], dict[int, bytes]] = {}  # oldest first
+        self._packets: dict[tuple[Data, int], dict[int, bytes]] = {}  # the last to grow is last
         self._size = 0
 
     def add(self, frame: Data, body: Body) -> bytes | None:
         """The packet, if this part completes it."""
         self._forget_needless()
         key = frame, body.parts
-        parts = self._packets.setdefault(key, {})
+        parts = self._packets[key] = self._packets.pop(key, {})
         if body.part not in parts:
             parts[body.part] = body.payload
             self._size += len(body.payload) + PART_COST

@@ -15,6 +15,7 @@ import trio
 from anabranch.address import Address
 from anabranch.agent.paths import socks
 from anabranch.agent.paths.failure import DialError
+from anabranch.agent.paths.relayed_datagrams import RelayedUdpChannel
 from anabranch.agent.paths.spec import Proxy
 from anabranch.agent.paths.uplink import HostUplink
 from anabranch.relay.allow import AllowList
@@ -301,3 +302,22 @@ async def test_a_proxy_without_udp_says_so(associate):
                     await trio.sleep(0.01)
         finally:
             process.kill()
+
+
+@pytest.mark.parametrize(("answered", "wait", "closed"), [(1, 20, 1), (1, 1, 0), (0, 20, 0)])
+async def test_an_association_that_stops_answering_is_given_up(
+    autojump_clock, udp, stack, answered, wait, closed
+):
+    near, far = udp(), udp()
+    near.connect(far.getsockname())
+    control, _ = map(stack.enter_context, socket.socketpair())
+    control.setblocking(False)
+    channel = RelayedUdpChannel(near, 1400, lambda sent, received: None, control, where(far))
+    if answered:
+        far.sendto(header(far) + b"ack", near.getsockname())
+        assert await channel.receive() == [b"ack"]
+    await trio.sleep(60)  # an idle spell counts for nothing
+    for _ in range(20):
+        channel.write([b"ping"])
+        await trio.sleep(wait / 19)
+    assert (control.fileno() < 0) == closed

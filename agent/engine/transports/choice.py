@@ -93,7 +93,7 @@ class Choice:
             self._probes.clear()
             self._retry((0,), now)
         if now >= self._probe_at:
-            self._probe(ping, now)
+            stranded += self._probe(ping, now)
         wanted = self.datagrams if self._works and now >= self._fast_until else self.stream
         other = self.stream if wanted is self.datagrams else self.datagrams
         if wanted is not self.current:
@@ -142,18 +142,18 @@ class Choice:
 
     # Probing
 
-    def _probe(self, ping: Ping, now: float) -> None:
+    def _probe(self, ping: Ping, now: float) -> list[Run]:
+        """Returns the runs that were given up along with probes."""
         if self._probes:  # the small one at the end has not come back
             self._probes.clear()
-            if self.current is not self.datagrams:
-                self.datagrams.abandon()
             self._conclude(now)
-            return
+            return [] if self.current is self.datagrams else self.datagrams.abandon()
         self._probing, self._passed = self._next_probes, []
         for size in (*filter(None, self._probing), 0):
             self._probes[run := self._run(now)] = size
             self.datagrams.probe(run, ping, size)
         self._probe_at = now + self._patience(0.3)
+        return []
 
     def _conclude(self, now: float) -> None:
         sizes, largest = self._sizes, self._sizes[-1]
@@ -187,8 +187,8 @@ class Choice:
 
     def _retry(self, sizes: Sequence[int], now: float) -> None:
         least, most = SIZE_RETRIES if self._works else RETRIES
-        self._next_probes, self._probe_at = sizes, now + max(self._pause, least)
-        self._pause = min(2 * max(self._pause, least), most)
+        pause = min(max(self._pause, least), most)
+        self._next_probes, self._probe_at, self._pause = sizes, now + pause, 2 * pause
 
     # Watching
 

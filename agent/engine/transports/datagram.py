@@ -84,7 +84,8 @@ class DatagramTransport(Transport[Datagram, DatagramAck]):
         if isinstance(header, Ping):
             self._put(run, [ping_body(header)])
         else:
-            run.all_parts = parts_of(min(header.packet_size, run.size), self.size)
+            step = header.packet_size
+            run.all_parts = parts_of(min(step, run.size), step, self.size)
             if run.all_parts > 1:
                 self._parts.choose(run)
             self._put(run, cut(header, payload, run.all_parts, run.only, self._ask_every))

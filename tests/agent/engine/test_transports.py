@@ -5,13 +5,16 @@ import random
 import pytest
 
 from anabranch.agent.engine.batches import Entry, Run
+from anabranch.agent.engine.life import Life
 from anabranch.agent.engine.meter import Meter
+from anabranch.agent.engine.transports.choice import Choice
 from anabranch.agent.engine.transports.datagram import DatagramTransport
 from anabranch.agent.engine.transports.stream import StreamTransport
+from anabranch.datagrams import BASE_SIZE, cut
 from anabranch.errors import ProtocolError
 from anabranch.frames import Data, Ping
 from anabranch.receiver.sends.acking import Intake, StreamAcker
-from anabranch.receiver.sends.datagram_acking import DatagramAcker
+from anabranch.receiver.sends.datagram_acking import PART_COST, DatagramAcker
 
 
 class Pair:
@@ -127,3 +130,34 @@ def test_parts_that_the_receiver_has_dropped_are_not_counted_on(monkeypatch):
     pair.write(data, len(data))
     assert pair.settle(pair.carry()).delivered
     assert pair.intake.windows[0].whole == 2
+
+
+def test_a_packet_that_is_arriving_does_not_push_out_its_own_parts(monkeypatch):
+    monkeypatch.setattr(
+        "anabranch.receiver.sends.datagram_acking.MOST_PARTS", 10 * (1000 + PART_COST)
+    )
+    first, second = (cut(Data(batch, 9000, 0, 9000), bytes(9000), 9) for batch in (0, 1))
+    bodies = [*first[:3], *first[4:7], first[8], *second[:3], *first]
+    (pair := Pair(DatagramTransport)).acker.receive([(*each, 0.0) for each in enumerate(bodies)])
+    assert pair.intake.windows[0].ready
+
+
+@pytest.mark.parametrize("rest", [1, 40])
+def test_the_short_last_packet_of_a_large_size_can_go_alone(rest):
+    pair, size = Pair(DatagramTransport), 2**16
+    entry = Entry(0, 0, data := random.Random(1).randbytes(size + rest), size, 0.0, 9.0)
+    for index in range(2):
+        (run := entry.new_run(None, index, 1)).sent = pair.now
+        pair.transport.write(run, Data(0, len(data), index, size), entry.payload(index, 1))
+        assert pair.settle(pair.carry()).delivered
+    assert pair.intake.windows[0].pop() == data
+
+
+def test_a_probe_that_is_given_up_takes_no_data_with_it():
+    pair = Pair(StreamTransport)
+    choice = Choice(None, Life(), pair.transport, BASE_SIZE, only=False, now=0.0)
+    choice.hurry(0.0)
+    choice.review(Ping(), 9.0, 0.0)
+    pair.transport = choice.datagrams  # as if the path had just left them for the stream
+    pair.write(bytes(1000))
+    assert sum(run.size for run in choice.review(Ping(), 9.0, 5.0)) == 1000
