@@ -11,7 +11,7 @@ import trio
 
 from anabranch import UploadError, frames
 from anabranch.frames import Bye
-from anabranch.records import Begin
+from anabranch.records import Begin, Offer
 from tests.receiver.peer import bench, crash, files
 from tests.receiver.sinks.test_folder import DATA, send, send_a_third
 
@@ -32,6 +32,7 @@ async def test_a_stream_goes_on_in_its_recording_after_a_full_disk(virtual, tmp_
             patch.setattr(os, "pwrite", full)
             peer.block(1000, DATA[1000:])
             assert not (await peer.report(0, "failed")).final
+        assert files(tmp_path) == {"cam/live.ts": DATA[:1000]}  # a reader finds no torn block
         assert (await peer.start(upload=1)).held == 1000
         peer.block(1000, DATA[1000:])
         report = await peer.end(len(DATA), DATA[1000:], upload=1)
@@ -63,6 +64,49 @@ async def test_a_failed_sync_is_not_vouched_for_by_a_second(virtual, tmp_path, m
         peer.block(2, b"23")
         await peer.report(0, "failed")
         assert (await peer.start(upload=1)).held == 2
+
+
+async def test_nor_is_a_files_failed_sync(virtual, tmp_path, monkeypatch):
+    def once(descriptor):
+        monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+        raise OSError(errno.EIO, "Input/output error")
+
+    async with bench(tmp_path) as running:
+        peer = await send_a_third(running)
+        monkeypatch.setattr(os, "fsync", once)
+        peer.block(100_000, DATA[100_000:200_000])
+        await peer.report(0, "failed")
+        assert (await send(running, "f", DATA)).held == 100_000
+
+
+async def test_a_file_that_was_here_at_the_offer_is_looked_at_again(virtual, tmp_path):
+    async with bench(tmp_path) as running:
+        await send(running, "f", b"abc")
+        (peer := await running.connect()).record(Offer(0, "f", "file", b"id", 3))
+        assert (await peer.report(0, "ready")).held == 3
+        (tmp_path / "out/cam/f").write_bytes(b"xyz")
+        os.utime(tmp_path / "out/cam/f", (1, 1))
+        peer.record(Begin(0, 3))
+        assert (await peer.end(3, b"abc")).state == "failed"
+        assert (await send(running, "f", b"abc")).state == "done"
+    assert files(tmp_path) == {"cam/f": b"xyz", "cam/f.1": b"abc"}
+
+
+async def test_an_old_file_that_could_not_be_placed_is_still_held(virtual, tmp_path, monkeypatch):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    modified = time.time_ns() - 10 * 86400 * 10**9
+    async with bench(tmp_path) as running:
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "link", full)
+            peer = await running.connect()
+            peer.record(Offer(0, "f", "file", b"id", len(DATA), modified=modified))
+            peer.record(Begin(0, 0))
+            peer.block(0, DATA)
+            assert (await peer.end(len(DATA), DATA)).state == "failed"
+    async with bench(tmp_path):
+        assert [*tmp_path.rglob("*.part")]
 
 
 @pytest.mark.parametrize("torn", [False, True])

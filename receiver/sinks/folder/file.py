@@ -38,6 +38,7 @@ class FileWriter(Writer):
         self._file: int | None = None
         self._delivered: os.stat_result | None = None
         self._length = 0
+        self._sync_failure: OSError | None = None
         self._waiting: list[bytes] = []  # all of a small file
 
     @property
@@ -72,7 +73,7 @@ class FileWriter(Writer):
         if self._twin and offset == self.upload.size:
             self.name = self._twin
             return
-        self._twin, self._length = None, offset
+        self._twin, self._delivered, self._length = None, None, offset
         if offset or self.upload.size > SMALL:
             await blocking.in_thread(self._open)
 
@@ -154,7 +155,7 @@ class FileWriter(Writer):
         ):
             if twins := self._same_size(folder):
                 file = disk.open_file(folder, _leaf(twins[-1]), os.O_RDONLY)
-                self._twin = twins[-1]
+                self._twin, self._delivered = twins[-1], os.fstat(file)
                 return file, self.upload.size
         return None
 
@@ -196,7 +197,13 @@ class FileWriter(Writer):
             self._length += len(block)
 
     def _checkpoint(self, file: int, length: int) -> None:
-        durable.sync(file)
+        if self._sync_failure:  # Linux tells of it once, and a second sync would seem to succeed
+            raise self._sync_failure
+        try:
+            durable.sync(file)
+        except OSError as error:
+            self._sync_failure = error
+            raise
         with self._space.hidden(create=True) as hidden:
             journal = Journal(VERSION, length, length)
             write_journal(hidden, self._journal, journal)
@@ -208,6 +215,8 @@ class FileWriter(Writer):
         """
         with self._space.hidden(create=True), self._space.beside(self.name) as folder:
             with disk.closing(disk.open_file(folder, _leaf(self.name), os.O_RDONLY)) as file:
+                if not self._is_ours(file):
+                    raise UploadError("the receiver's copy has changed meanwhile: send again")
                 self._delivered = os.fstat(file)
                 yield file
             yield folder
@@ -219,7 +228,16 @@ class FileWriter(Writer):
         if (modified := self.upload.modified) is not None:
             with contextlib.suppress(OSError):  # some mounts keep no times
                 os.utime(file, ns=(time.time_ns(), modified))
-        yield file
+        try:
+            yield file
+            yield from self._publish(file)
+        except (OSError, UploadError):
+            with contextlib.suppress(OSError):  # the source's time would make it look abandoned
+                if not self._delivered:
+                    os.utime(file)
+            raise
+
+    def _publish(self, file: int) -> Job:
         with self._space.hidden() as hidden, self._space.beside(self.name, create=True) as folder:
             if copy := self._find_copy(folder, file):
                 self.name = copy

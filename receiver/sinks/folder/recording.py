@@ -253,7 +253,12 @@ class Recording(Writer):
             if piece.offset > self._mark[0]:
                 self._skip_to(piece.offset)
             _, position, crc = self._mark
-            disk.write_at(self._file, piece.data, position)
+            try:
+                disk.write_at(self._file, piece.data, position)
+            except OSError:
+                with contextlib.suppress(OSError):  # or a reader would copy the torn block
+                    os.ftruncate(self._file, max(position, self._sound))
+                raise
             self._mark = (piece.end, position + len(piece.data), zlib.crc32(piece.data, crc))
         if self._note >= 0 and self._mark[1] > self._sound:
             tail.note(self._note, *self._mark[1:])
