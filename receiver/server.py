@@ -345,16 +345,17 @@ async def open_receiver(
     if tickets:  # otherwise the identity makes it
         await blocking.in_thread(make_state_folder, folder)
     shared = Shared(outputs, devices, folder, playout)
+    owner = str(address)  # tells its queues from those of other receivers with this state folder
     with ungrouped():
         async with (
-            open_hooks(on_done, folder, outputs) as shared.hooks,
+            open_hooks(on_done, folder, outputs, owner) as shared.hooks,
             trio.open_nursery() as nursery,
         ):
             await outputs.start(nursery)
             for name in sorted(outputs.named - shared.devices.by_name.keys()):
                 logger.warning("a sink is for the device %s, which has no ticket yet", name)
             receiver = Receiver(shared, nursery)
-            async with open_copier(shared) as shared.copier, receiver._running(address, udp):
+            async with open_copier(shared, owner) as shared.copier, receiver._running(address, udp):
                 yield receiver
             nursery.cancel_scope.cancel()
     if outputs.cut_short and not shared.broken:

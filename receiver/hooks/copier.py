@@ -12,6 +12,7 @@ import hashlib
 import itertools
 import logging
 import os
+import zlib
 from collections.abc import AsyncIterator, Callable, Iterator
 
 import trio
@@ -54,7 +55,11 @@ class Copier(JobRunner):
         self._growing: dict[str, trio.Event] = {}  # by key: the end of each stream being followed
 
     async def add(self, arrival: Arrival) -> None:
-        arrival.details["was_there"] = "1" * arrival.was_there
+        details = arrival.details
+        details["was_there"] = "1" * arrival.was_there
+        if details["ANABRANCH_KIND"] != "file":  # it has no hash, and the next may take its name
+            with contextlib.suppress(OSError, UploadError):
+                details["ending"] = await blocking.in_thread(_ending, details["ANABRANCH_LOCATION"])
         await super().add(arrival)
 
     def follow(self, recording: Writer, closed: trio.Event) -> None:
@@ -102,7 +107,7 @@ class Copier(JobRunner):
     async def _copy(self, details: dict[str, str], closed: trio.Event | None = None) -> None:
         device, kind = details["ANABRANCH_DEVICE"], details["ANABRANCH_KIND"]
         if not (output := self._outputs.store_for(device)):
-            return
+            raise FinalError("this receiver has no store for that device any more")
         upload = Description(
             device,
             details["ANABRANCH_NAME"],
@@ -117,7 +122,9 @@ class Copier(JobRunner):
         try:
             await copy.place.first.wait()
             if upload.live:
-                await copy.stream(closed, finished=bool(details["ANABRANCH_SIZE"]))
+                await copy.stream(
+                    closed, details.get("ending"), finished=bool(details["ANABRANCH_SIZE"])
+                )
             else:
                 await copy.file(bytes.fromhex(details["ANABRANCH_SHA256"]))
         except Exception as error:
@@ -141,7 +148,7 @@ class _Copy:
             if (writer.held.size, writer.held.hasher.digest()) == (size, digest):
                 await writer.begin(size)
             else:
-                with closing(await blocking.in_thread(self._open)) as file:
+                with closing(await blocking.in_thread(_open, self._location)) as file:
                     start, hasher = writer.held.size, hashlib.sha256()
                     for offset in range(0, start, READ_BACK):
                         hasher.update(await _read(file, offset, min(offset + READ_BACK, start)))
@@ -156,9 +163,13 @@ class _Copy:
             await writer.finish(size)
         self._output.failed = False
 
-    async def stream(self, closed: trio.Event | None, *, finished: bool) -> None:
+    async def stream(
+        self, closed: trio.Event | None, ending: str | None, *, finished: bool
+    ) -> None:
         """Offsets in the store are positions in the recording, which has closed up any gaps."""
-        with closing(await blocking.in_thread(self._open)) as file:
+        with closing(await blocking.in_thread(_open, self._location)) as file:
+            if ending and ending != await blocking.in_thread(_mark, file, int(ending.split()[0])):
+                raise FinalError(_GONE)
             for number in itertools.count():  # a recording that was moved goes on in a new file
                 async with self._writer(number) as writer:
                     if await _continues(writer, file):
@@ -196,12 +207,6 @@ class _Copy:
             self._queue.add_recorded(Recorded(start, end), trio.current_time())
         return iter(self._queue.take, None)
 
-    def _open(self) -> int:
-        try:
-            return os.open(self._location, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-        except FileNotFoundError:
-            raise FinalError(_GONE) from None
-
     @contextlib.asynccontextmanager
     async def _writer(self, number: int) -> AsyncIterator[Writer]:
         words = f"{self._upload.key}\0{self._upload.name}\0{number}"
@@ -212,6 +217,24 @@ class _Copy:
         finally:
             with trio.CancelScope(shield=True):
                 await writer.close()
+
+
+def _open(location: str) -> int:
+    try:
+        return os.open(location, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+    except FileNotFoundError:
+        raise FinalError(_GONE) from None
+
+
+def _ending(location: str) -> str:
+    with closing(_open(location)) as file:
+        return _mark(file, os.fstat(file).st_size)
+
+
+def _mark(file: int, length: int) -> str:
+    """What a recording that has reached `length` is recognised by, even if it has grown since."""
+    size = min(length, SAMPLE)
+    return f"{length} {zlib.crc32(os.pread(file, size, length - size))}"
 
 
 async def _continues(writer: Writer, file: int) -> bool:

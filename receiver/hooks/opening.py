@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 
 @contextlib.asynccontextmanager
 async def open_hooks(
-    command: str | None, state: Path, outputs: Outputs
+    command: str | None, state: Path, outputs: Outputs, owner: str
 ) -> AsyncIterator[HookRunner | None]:
     """None if there is no command. Raises `ConfigError` if it or the state folder cannot work."""
     if command is None:
@@ -36,19 +36,19 @@ async def open_hooks(
     words = split_command("--on-done", command)
     if word := next(filter(_VARIABLE.fullmatch, words), None):
         raise ConfigError(f"--on-done uses no shell, so {word} is not replaced: use sh -c '...'")
-    queue = await blocking.in_thread(HookQueue.open, state)
+    queue = await blocking.in_thread(HookQueue.open, state, owner)
     async with _running(HookRunner(words, queue, outputs.readers), queue) as runner:
         yield runner
 
 
 @contextlib.asynccontextmanager
-async def open_copier(shared: Shared) -> AsyncIterator[Copier | None]:
+async def open_copier(shared: Shared, owner: str) -> AsyncIterator[Copier | None]:
     """None unless a store follows a folder. The sinks must have started."""
     if not shared.outputs.copying:
         yield None
         return
     queue = await blocking.in_thread(
-        HookQueue.open, shared.state, "to-store", "the copy to the store"
+        HookQueue.open, shared.state, owner, "to-store", "the copy to the store"
     )
     async with _running(Copier(queue, shared.outputs, shared.hooks, shared.quota), queue) as runner:
         yield runner

@@ -22,8 +22,12 @@ MAX_JOBS = 1_000_000  # that wait: about 400 MB, and days of a large fleet's fil
 MAX_SEEN = 1_000_000  # files remembered as having had a job: about 60 MB
 
 _SCHEMA = (
-    "CREATE TABLE jobs (number INTEGER PRIMARY KEY AUTOINCREMENT, due REAL, failures, details)",
+    # `growing` names the stream of a job that was queued before that stream had ended.
+    "CREATE TABLE jobs "
+    "(number INTEGER PRIMARY KEY AUTOINCREMENT, due REAL, failures, details, growing)",
     "CREATE INDEX by_due ON jobs (due)",
+    "CREATE INDEX by_stream ON jobs (growing) WHERE growing IS NOT NULL",
+    "CREATE TABLE owner (name)",
     "CREATE TABLE seen (number INTEGER PRIMARY KEY, key BLOB UNIQUE)",
 )
 
@@ -58,23 +62,36 @@ class HookQueue:
         self.waiting = waiting
 
     @classmethod
-    def open(cls, state: Path, folder: str = "on-done", what: str = "--on-done") -> Self:
-        """Take the first queue that no other receiver has. Raises `ConfigError` if none works."""
+    def open(
+        cls, state: Path, owner: str, folder: str = "on-done", what: str = "--on-done"
+    ) -> Self:
+        """Take the queue that `owner` had last, or else the first that no running receiver has.
 
-        def restart(db: sqlite3.Connection) -> int:
+        Several receivers may share a state folder. Raises `ConfigError` if no queue works.
+        """
+
+        def is_ours(db: sqlite3.Connection) -> bool:
+            return db.execute("SELECT name FROM owner").fetchall() == [(owner,)]
+
+        def take(db: sqlite3.Connection) -> int:
+            db.execute("DELETE FROM owner")
+            db.execute("INSERT INTO owner VALUES (?)", (owner,))
             db.execute("UPDATE jobs SET due = NULL WHERE due IS NOT NULL")
             return int(db.execute("SELECT count(*) FROM jobs").fetchone()[0])
 
         loss = f"{what} will not run for the uploads that waited in it"
-        for number in itertools.count():
-            path = state / folder / f"{number}.db"
+        stored = sorted((state / folder).glob("*.db"))
+        every = (state / folder / f"{number}.db" for number in itertools.count())
+        for tried, path in enumerate(itertools.chain(stored, every)):
             database = Database(path, VERSION, _SCHEMA, loss, exclusive=True)
             try:
-                return cls(database, database.run(restart), what)
+                if tried >= len(stored) or database.run(is_ours):
+                    return cls(database, database.run(take), what)
             except InUseError:
-                continue
+                pass
             except StateError as error:
                 raise ConfigError(f"{what} {error}") from None
+            database.close()
         raise AssertionError
 
     def update(
@@ -141,19 +158,24 @@ class HookQueue:
         self._database.close()
 
 
-def _add(db: sqlite3.Connection, arrival: Arrival) -> bool:
-    details = arrival.details
+def _add(db: sqlite3.Connection, arrival: Arrival) -> int:
+    """Returns by how many the jobs have grown. A stream's last job replaces its earlier ones."""
+    details, stream, replaced = arrival.details, None, 0
     same = [details[f"ANABRANCH_{word}"] for word in ("DEVICE", "NAME", "SHA256")]
     if details.get("ANABRANCH_KIND", "file") != "file":  # it has no hash, and its name may recur
         same = [details["key"], details["ANABRANCH_SIZE"]]
+        stream = f"{details['key']} {details['ANABRANCH_NAME']}"
     key = hashlib.sha256("\0".join(same).encode()).digest()[:16]
     is_new = db.execute("INSERT OR IGNORE INTO seen (key) VALUES (?)", (key,)).rowcount
     if arrival.was_there and not is_new:
-        return False
-    statement = "INSERT INTO jobs (due, failures, details) VALUES (?, 0, ?)"
+        return 0
+    if stream and details["ANABRANCH_SIZE"]:
+        replaced = db.execute("DELETE FROM jobs WHERE growing = ?", (stream,)).rowcount
+        stream = None
+    statement = "INSERT INTO jobs (due, failures, details, growing) VALUES (?, 0, ?, ?)"
     due = math.inf if arrival.hold else None
-    arrival.number = db.execute(statement, (due, json.dumps(details).encode())).lastrowid
-    return True
+    arrival.number = db.execute(statement, (due, json.dumps(details).encode(), stream)).lastrowid
+    return 1 - replaced
 
 
 def _decode(details: bytes) -> dict[str, str]:

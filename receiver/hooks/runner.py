@@ -78,6 +78,7 @@ class JobRunner(abc.ABC):
         self._failures = 0
         self._news, self._quiet = trio.Event(), trio.lowlevel.ParkingLot()
         self._complaint = ""
+        self._draining = False
 
     def status(self) -> HookStatus:
         running = len(self._taken) - len(self._outcomes)
@@ -97,8 +98,13 @@ class JobRunner(abc.ABC):
 
     async def drain(self) -> None:
         """Wait until every job has run. Those that failed are left for a later attempt."""
+        self._draining = True
         self._news.set()
-        await self._quiet.park()
+        try:
+            await self._quiet.park()
+        finally:
+            self._draining = False
+            self._news.set()
 
     async def run(self) -> None:
         """If cancelled, it ends the jobs, and the next receiver runs them again."""
@@ -166,12 +172,12 @@ class JobRunner(abc.ABC):
         """Returns when the next job falls due."""
         if not (room := MAX_RUNNING - len(self._taken)):
             return math.inf
-        now = trio.current_time()
+        now = -math.inf if self._draining else trio.current_time()  # a drain starts no retries
         jobs, wake = await blocking.in_thread(self._queue.due, now, room, {*self._taken})
         for job in jobs:
             self._taken.add(job.number)
             nursery.start_soon(self._attempt, job)
-        return math.inf if wake is None else wake
+        return math.inf if wake is None or (self._draining and wake > now) else wake
 
     async def _attempt(self, job: HookJob) -> None:
         failure, pause = await self._try(job)

@@ -20,7 +20,7 @@ DATA = random.Random(1).randbytes(1_200_000)
 
 class FarFolder(FolderSink):
     remote = True
-    down = False
+    down, patience = False, 0
 
     def __init__(self, folder):
         super().__init__(folder / "far/out", 3600)
@@ -28,6 +28,7 @@ class FarFolder(FolderSink):
 
     async def open(self, upload):
         if self.down:
+            await trio.sleep(self.patience)
             raise UploadError("no answer")
         return await super().open(upload)
 
@@ -106,6 +107,50 @@ async def test_a_file_that_has_changed_in_the_folder_is_not_copied(virtual, tmp_
         with pytest.raises(UploadError, match="cam/f"):
             await running.receiver.serve_once()
     assert (far.files(), removed) == ({}, [])
+
+
+async def end_a_stream(running, data, identity):
+    await (peer := await running.connect()).start(identity=identity)
+    peer.block(0, data)
+    await peer.report(0, "stored")
+    await peer.end(len(data), data)
+    peer.frame(Bye())
+
+
+async def test_once_ends_while_a_store_is_slow_to_fail(virtual, tmp_path, far):
+    far.down, far.patience = True, 600
+    async with bench(tmp_path, tmp_path / "out", far) as running:
+        peer = await running.connect()
+        for number in range(9):
+            await peer.send_file(f"f{number}", b"abc", number)
+        peer.frame(Bye())
+        with trio.fail_after(7000), pytest.raises(UploadError, match="no answer"):
+            await running.receiver.serve_once()
+
+
+async def test_a_later_stream_of_the_same_name_is_not_taken_for_it(virtual, tmp_path, far, removed):
+    far.down = True
+    async with bench(tmp_path, tmp_path / "out", far, on_done="true") as running:
+        await end_a_stream(running, b"one", b"1")
+        await trio.sleep(1)
+        (tmp_path / "out/cam/live.ts").unlink()
+        await (peer := await running.connect()).start(identity=b"2")
+        peer.block(0, b"second")
+        await peer.report(0, "stored")
+        far.down = False
+        await trio.sleep(15)
+        assert (far.files(), removed) == ({"cam/live.ts": b"second"}, [])
+
+
+async def test_no_command_runs_for_a_file_whose_store_has_been_taken_away(
+    virtual, tmp_path, far, removed
+):
+    far.down = True
+    async with bench(tmp_path, tmp_path / "out", far, on_done="true") as running:
+        await (await running.connect()).send_file("f", b"abc")
+    async with bench(tmp_path, f"{tmp_path}/out,device=van", far, on_done="true") as running:
+        await trio.sleep(100)
+    assert (files(tmp_path), removed) == ({"cam/f": b"abc"}, [])
 
 
 async def test_a_device_with_only_the_store_records_there(virtual, tmp_path, far):

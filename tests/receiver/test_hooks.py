@@ -159,13 +159,38 @@ async def test_the_agent_hears_done_only_once_the_job_is_on_disk(
 
 def test_a_full_queue_drops_its_oldest_job_and_says_so(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(queue, "MAX_JOBS", 2)
-    jobs, other = queue.HookQueue.open(tmp_path), queue.HookQueue.open(tmp_path)
+    jobs, other = queue.HookQueue.open(tmp_path, ""), queue.HookQueue.open(tmp_path, "")
     details = [{f"ANABRANCH_{key}": n for key in ("DEVICE", "NAME", "SHA256")} for n in "xyz"]
     jobs.update([queue.Arrival(each, was_there=False) for each in details], [])
     assert [job.details for job in jobs.due(0, 9, ())[0]] == details[1:]
     assert 'will not run for {"ANABRANCH_DEVICE": "x"' in caplog.text
     assert other.due(0, 9, ()) == ([], None)  # a second receiver on one state folder
     jobs.close(), other.close()
+
+
+def test_a_streams_last_job_replaces_the_one_from_while_it_grew(tmp_path):
+    details = {f"ANABRANCH_{key}": "x" for key in ("DEVICE", "NAME", "SHA256", "KIND")}
+    growing, other, ended = (
+        details | {"key": key, "ANABRANCH_SIZE": size}
+        for key, size in (("a", ""), ("b", ""), ("a", "3"))
+    )
+    jobs = queue.HookQueue.open(tmp_path, "")
+    jobs.update([queue.Arrival(each, was_there=False) for each in (growing, other, ended)], [])
+    assert ([job.details for job in jobs.due(0, 9, ())[0]], jobs.waiting) == ([other, ended], 2)
+    jobs.close()
+
+
+def test_receivers_that_share_a_state_folder_keep_their_own_jobs(tmp_path):
+    def waiting(*owners):
+        queues = [queue.HookQueue.open(tmp_path, owner) for owner in owners]
+        return [(each.waiting, each.close())[0] for each in queues]
+
+    first, second = (queue.HookQueue.open(tmp_path, owner) for owner in (":1", ":2"))
+    details = {f"ANABRANCH_{key}": "x" for key in ("DEVICE", "NAME", "SHA256")}
+    first.update([queue.Arrival(details, was_there=False)], [])
+    first.close(), second.close()
+    assert waiting(":2", ":1") == [0, 1]
+    assert waiting(":2", ":3") == [0, 1]  # one that has moved to another port takes what is free
 
 
 @pytest.mark.parametrize(
