@@ -21,6 +21,7 @@ from anabranch.emulator.relays.server import open_emulator
 from anabranch.emulator.scene import LinkSpec, Scene
 from anabranch.listen import bound_address, listen
 from anabranch.units import format_rate
+from benchmarks.awake import cores_awake
 
 SECONDS = 3.0  # of each measurement
 DELAY = 0.02  # seconds each way
@@ -93,4 +94,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with cores_awake():
+        main()

@@ -32,6 +32,7 @@ from anabranch.emulator.packet_level.namespace import Namespace, obstacle, open_
 from anabranch.emulator.packet_level.network import RECEIVER, open_network
 from anabranch.emulator.workload import Video
 from anabranch.errors import AnabranchError, ConfigError
+from benchmarks.awake import cores_awake
 from benchmarks.picture import DEADLINE, Shot, Viewing, view
 from benchmarks.rig import ProcessRig
 from examples.adaptive_source import film
@@ -177,7 +178,7 @@ def main() -> None:
     heads = ["scene", "links, Mbit/s", "encoder", "advice (highest), Mbit/s", "sent, Mbit/s"]
     heads += ["p50, ms", "p99, ms", "frames lost", "frozen, s"]
     print(f"| {' | '.join(heads)} |\n{'| --- ' * len(heads)}|", flush=True)
-    with ProcessPoolExecutor(arguments.jobs) as pool:
+    with cores_awake(), ProcessPoolExecutor(arguments.jobs) as pool:
         for rows in pool.map(compare, names, scenes, [arguments.seconds] * len(names)):
             print(*rows, sep="\n", flush=True)
 

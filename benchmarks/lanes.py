@@ -31,6 +31,7 @@ from anabranch.emulator.workload import Video
 from anabranch.errors import ConfigError
 from anabranch.receiver import Receiver, open_receiver
 from anabranch.receiver.sinks.base import Description, Piece, Sink, Writer
+from benchmarks.awake import cores_awake
 from benchmarks.camera import percentiles
 
 BESIDE = ("nothing", "a file", "a backlog")
@@ -182,6 +183,7 @@ def main() -> None:
 
 if __name__ == "__main__":
     try:
-        main()
+        with cores_awake():
+            main()
     except ConfigError as error:
         sys.exit(str(error))
