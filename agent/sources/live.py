@@ -72,6 +72,7 @@ class LiveFeeder:
         self._missing_base = 0  # what to add to the gaps that this receiver knows of
         self._logged_at = -math.inf
         self._patience = patience
+        self._broken_off = ""  # why a sink that keeps nothing failed midway, with bytes in hand
         self._trouble: _Trouble | None = None  # while the receiver is failing the stream
         self._for_report = trio.lowlevel.ParkingLot()
 
@@ -97,6 +98,8 @@ class LiveFeeder:
         """Raise `UploadError` for a source that failed, or a gap that no deadline asked for."""
         if self.failure:
             raise UploadError(self.failure)
+        if self._broken_off and self.whole:
+            raise UploadError(f"{self._broken_off}; the stream went on, but may have a gap there")
         lost = max(self.backlog.missing, self.backlog.dropped)
         if lost and self.whole:
             what = "the rest has arrived" if self.done else "the recording will have a gap"
@@ -148,6 +151,8 @@ class LiveFeeder:
         nothing_left = backlog.closed and 0 < backlog.end <= backlog.stored
         if _is_final(failure) or nothing_left:
             raise UploadError(why)
+        if failure.durable is False and self._reached:
+            self._broken_off = why
         trouble = self._trouble = self._trouble or _Trouble(now)
         if backlog.closed and self._patience < math.inf:
             trouble.ended = min(trouble.ended, now)

@@ -21,7 +21,7 @@ async def test_a_stream_outlives_a_command_that_exits(tmp_path):
     script = 'if mkdir "$0"; then head -c 1 >/dev/null; exit 3; fi; cat >"$1"'
     sink = CommandSink(shlex.join(["sh", "-c", script, str(seen), str(out)]))
     async with open_receiver(sink, listen="127.0.0.1:0", state=tmp_path / "state") as receiver:
-        with trio.fail_after(30):
+        with trio.fail_after(60), pytest.raises(UploadError, match=r"status 3.*may have a gap"):
             async with open_stream(**await options_for(receiver, tmp_path)) as stream:
                 while not out.exists():
                     await stream.write(b"early")

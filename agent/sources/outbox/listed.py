@@ -79,6 +79,8 @@ class ListedOutbox(Outbox):
         found: list[tuple[CatalogEntry, bytes | None, bool]] = []
         for entry in entries:
             digest = known.get(entry.path)
+            if digest and self.rules.remove_source and self._is_held(entry, 0.0):
+                digest = None  # it may have been sent in a pause, so it settles like a new one
             if digest or (digest is not None and not self.rules.remove_source):
                 found.append((entry, digest, False))
             elif problem := entry.problem or obstacle(entry):
@@ -123,7 +125,7 @@ class ListedOutbox(Outbox):
                     changed[entry.path] = trio.current_time()
                 self.tally.expect(0, entry.size - old.size)
                 (self._busy if busy else self._ready).append(entry)
-            if not self._busy or trio.current_time() >= deadline:
+            if not self._busy or now >= deadline:  # a look at a far folder may take long
                 break
             if not look:
                 logger.info("waiting for %s, which is being written", printable(self._busy[0].name))

@@ -39,12 +39,20 @@ def remove(
         before, hasher = os.fstat(file.fileno()), hashlib.sha256()
         if not stat.S_ISREG(before.st_mode) or before.st_size != entry.size:
             raise NotTheSameError
+        _check_closed(entry, writers, settled=settled)  # or each of a watch's tries would read it
         while file.tell() <= entry.size and (block := file.read(BLOCK)):
             hasher.update(block)
             if not file.tell() % STEP:
                 yield True
     if hasher.digest() != digest:
         raise NotTheSameError
+    _check_closed(entry, writers, settled=settled)
+    if _marks(os.lstat(entry.path)) != _marks(before):
+        raise NotTheSameError
+    os.unlink(entry.path)
+
+
+def _check_closed(entry: CatalogEntry, writers: Writers, *, settled: bool) -> None:
     if held := writers.hold(entry.path):
         raise KeptError("it has been opened for writing since it was sent")
     if held is None and not settled:
@@ -52,9 +60,6 @@ def remove(
             "the agent cannot see whether a program is still writing it; give --settle a time "
             "above the longest pause that your recorder makes within a file"
         )
-    if _marks(os.lstat(entry.path)) != _marks(before):
-        raise NotTheSameError
-    os.unlink(entry.path)
 
 
 def _marks(found: os.stat_result) -> tuple[int, ...]:

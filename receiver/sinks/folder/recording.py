@@ -56,6 +56,7 @@ class Recording(Writer):
         self._file = self._note = self._journal_file = -1
         self._number = self._earlier = self._gaps = 0
         self._sound = 0  # the length of the file that the run before left, less any torn end
+        self._inherited = 0  # that length with such an end, until it is cut off
         # The offset in the stream, the position in the file and the CRC so far, as one value.
         self._mark = (0, 0, 0)
         self._runs: deque[tuple[int, int]] = deque(maxlen=RUNS)  # the offset and position of each
@@ -230,6 +231,7 @@ class Recording(Writer):
             if _sample(file, journal.length) != journal.sample:
                 return False
             self._file, self._mark = os.dup(file), (journal.offset, journal.length, journal.crc)
+        self._inherited = found.st_size
         self._sound = tail.sound_length(self._note, self._file, journal.length, journal.crc)
         self.held = dataclasses.replace(self.held, tail=self._sound - journal.length)
         return True
@@ -257,7 +259,7 @@ class Recording(Writer):
                 disk.write_at(self._file, piece.data, position)
             except OSError:
                 with contextlib.suppress(OSError):  # or a reader would copy the torn block
-                    os.ftruncate(self._file, max(position, self._sound))
+                    os.ftruncate(self._file, max(position, self._inherited))
                 raise
             self._mark = (piece.end, position + len(piece.data), zlib.crc32(piece.data, crc))
         if self._note >= 0 and self._mark[1] > self._sound:
@@ -270,6 +272,7 @@ class Recording(Writer):
         if kept < offset - reached:
             self._gaps += 1
             os.ftruncate(self._file, position + kept)
+            self._inherited = min(self._inherited, position + kept)
         self._mark = (
             offset,
             position + kept,

@@ -64,16 +64,19 @@ async def test_a_file_that_an_unseen_program_may_be_writing_needs_a_settle_time(
     assert not os.listdir(card)
 
 
+@pytest.mark.parametrize("remembered", [False, True])
 async def test_an_unseen_writers_file_settles_by_the_agents_own_clock(
-    clock, card, monkeypatch, nursery
+    clock, card, monkeypatch, nursery, remembered
 ):
     async def record():
         await trio.sleep(3)
         put(card / "a", b"first, and the rest", modified=1003)
 
     monkeypatch.setattr(Writers, "hold", lambda writers, path: None)
+    if remembered:
+        await send_once(card, Office(), remember=True)
     nursery.start_soon(record)
-    await send_once(card, office := Office(), remove_source=True, settle=10)
+    await send_once(card, office := Office(), remove_source=True, settle=10, remember=remembered)
     assert (office.disk, os.listdir(card)) == ({"card/a": b"first, and the rest"}, [])
     assert trio.current_time() >= 13
 
