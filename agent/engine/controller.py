@@ -254,7 +254,7 @@ class Controller:
         if rescue and self._ledger.open:
             self._urgent.rescuer.probe(usable, now)
         self._refill = math.inf
-        if self._background.ledger.open:
+        if self._background.ledger.open or self._background.waiting:
             self._fill_background(connected, usable, now)
 
     def _fill_background(

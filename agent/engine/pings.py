@@ -13,7 +13,7 @@ import math
 from collections.abc import Sequence
 
 from anabranch.agent.engine.ledger import Ledger
-from anabranch.agent.engine.path import Path
+from anabranch.agent.engine.path import DRAIN_AFTER, Path
 from anabranch.frames import Ping, to_micros
 
 AT_REST = 10.0  # seconds; NATs forget UDP after 30, and a receiver misses an agent after 20
@@ -64,6 +64,8 @@ class Pinger:
                 elif path.life.up and self._busy(now):
                     self._credit -= PING_COST
                     self.ping(path, now)
+                elif path.life.up and self._ledger.open and now - path.last_rtt_probe > DRAIN_AFTER:
+                    self.ping(path, now)  # the end of a file earns no credit, and the path waits
 
     def keep_in_touch(self, usable: Sequence[Path], now: float) -> float:
         """Send the pings that are due, and return when the next is."""

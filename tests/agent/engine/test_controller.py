@@ -245,3 +245,8 @@ def test_the_recent_latency_survives_a_question_from_just_before_the_last_batch(
     record.add(0.2, 5.01)
     assert record.recent(4.95) == 0.2
     assert record.recent(7.5) == 0
+
+
+def test_a_path_on_tcp_stays_full_after_the_last_batch_has_been_submitted():
+    virtual = with_terms(send([link(1, 100), link(10, 20)], transport="tcp"), 1, limit=0.2 * MBIT)
+    assert virtual.run(file(9), until=600).delivered[-1] < 1.06 * 9e6 / (1.2 * MBIT)
