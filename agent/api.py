@@ -240,7 +240,7 @@ async def _running(
         exclude=exclude,
         discover=options.get("discover", False),
         state=_path(options, "state"),
-        wait=settings.connect_timeout > Settings().connect_timeout,
+        wait=_outlasts(options) or settings.connect_timeout > Settings().connect_timeout,
     )
     first_routes = [find()]  # a bad path is refused before any file is listed
     with ungrouped():
@@ -285,10 +285,14 @@ def _handling(options: Options) -> Handling:
     return Handling(name, deadline, spool, size, from_start, patience, files)
 
 
+def _outlasts(options: Options) -> bool:
+    """A spool or a watch is there to outlast any outage."""
+    return bool(options.get("spool") or options.get("watch"))
+
+
 def _settings(options: Options) -> Settings:
-    # A spool or a watch is there to outlast any outage.
     usual = Settings(connect_timeout=math.inf, patience=math.inf)
-    usual = usual if options.get("spool") or options.get("watch") else Settings()
+    usual = usual if _outlasts(options) else Settings()
     timeout, patience = options.get("connect_timeout"), options.get("patience")
     return Settings(
         rescue=options.get("rescue", usual.rescue),

@@ -34,6 +34,10 @@ class Epoch:
             self.carrier.background = background
         self._alarm = trio.CancelScope()
 
+    @property
+    def up(self) -> bool:
+        return any(path.life.up for path in self.connections)
+
     def reported(self, report: Report) -> None:
         for lane in self._lanes:
             lane.reported(report)

@@ -44,6 +44,16 @@ class NoDatagramsError(ChannelError):
         )
 
 
+class ElsewhereError(ChannelError):
+    """A dial was welcomed, but not by the receiver of `epoch`, to which another path is up."""
+
+    answered = True
+
+    def __init__(self, epoch: Epoch) -> None:
+        super().__init__("it reaches another receiver than the other paths do")
+        self.epoch = epoch
+
+
 class TaskOwner(Protocol):
     """What a path's task needs of its send."""
 
@@ -70,6 +80,7 @@ class PathTask:
         self._life = Life()
         self._dialler = Dialler(self._life)
         self._joined: tuple[Epoch, Path] | None = None
+        self._shut_out_of: Epoch | None = None  # its dials are slow for as long as that one works
         self._dials: set[trio.CancelScope] = set()
         self._scope, self._pause = trio.CancelScope(), trio.CancelScope()
         self._has_cap = route.usage().allowance is not None
@@ -165,6 +176,9 @@ class PathTask:
             self.drop(ChannelError("its connection has used up its datagram numbers"))
         if (connection := self.connection) and not self._up_on_udp:
             connection.channel.make_way(connection.path.stream.window)
+        if self._shut_out_of and not self._shut_out_of.up:
+            self._shut_out_of = None
+            self._dialler.start_afresh()
         if dial := self._dialler.poll(self._joined[1].meter.rtt if self._joined else 0.0, now):
             self._dials.add(scope := trio.CancelScope(deadline=dial.deadline))
             nursery.start_soon(self._connect, dial, scope)
@@ -209,6 +223,8 @@ class PathTask:
         except (ChannelError, ProtocolError) as error:
             _raise_if_final(error)
             self.error = error
+            if isinstance(error, ElsewhereError):
+                self._shut_out_of = error.epoch
             answered = isinstance(error, ProtocolError) or error.answered
             self._dialler.failed(dial, trio.current_time(), answered=answered)
         finally:
@@ -254,7 +270,7 @@ class PathTask:
         self.drop(ChannelError("a fresh connection has replaced a silent one"))
         self._cancel_dials()
         self._dialler.succeeded(now)
-        self.error = None
+        self.error = self._shut_out_of = None
         connection = self.connection = PathConnection(
             channel, epoch, self.join(epoch), self._check_cap
         )

@@ -64,6 +64,9 @@ class Roster(Protocol):
 
     def remove(self, name: str) -> None: ...
 
+    def expect_more(self) -> None:
+        """A search is under way, so a route may join even if none of the present ones can work."""
+
     def redial(self, name: str) -> None:
         """Drop the path's connection and dial at once, as when its address has changed."""
 

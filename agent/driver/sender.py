@@ -16,7 +16,7 @@ from anabranch.agent.driver.epoch import Epoch
 from anabranch.agent.driver.gauges import Gauge
 from anabranch.agent.driver.greeting import server_name
 from anabranch.agent.driver.no_path import hopeless, no_path
-from anabranch.agent.driver.path_task import PathTask
+from anabranch.agent.driver.path_task import ElsewhereError, PathTask
 from anabranch.agent.driver.route import Route, RouteFinder
 from anabranch.agent.engine.advice import Advice
 from anabranch.agent.engine.controller import Controller
@@ -66,6 +66,7 @@ class Sender:
         self._tasks: dict[str, PathTask] = {}
         self._gauges: dict[str, Gauge] = {}
         self._indexes = itertools.count()
+        self._searching = False  # further routes may yet be found
         self._epoch: Epoch | None = None
         self._epoch_scope = trio.CancelScope()
         self._abandoned: dict[bytes, bytes] = {}  # the send's id in each earlier epoch
@@ -147,6 +148,9 @@ class Sender:
         if task := self._tasks.pop(name, None):
             task.leave()
 
+    def expect_more(self) -> None:
+        self._searching = True
+
     def redial(self, name: str) -> None:
         if task := self._tasks.get(name):
             task.redial()
@@ -161,8 +165,8 @@ class Sender:
         if old := self._epoch:
             if old.name == welcome.epoch and old.name not in self._abandoned:
                 return old
-            if any(path.life.up for path in old.connections):
-                raise ChannelError("it reaches another receiver than the other paths do")
+            if old.up:
+                raise ElsewhereError(old)
             self._abandon(old)
             if welcome.epoch in self._abandoned:
                 # A balancer has gone back to an earlier receiver, whose batch numbers are spent.
@@ -218,7 +222,8 @@ class Sender:
                     working, has_worked = now, True
             limit = self._settings.patience if has_worked else self._settings.connect_timeout
             waited, tasks = self._now - working, self._tasks.values()
-            if waited > limit or (not has_worked and limit < math.inf and hopeless(tasks)):
+            hasty = not (has_worked or self._searching) and limit < math.inf
+            if waited > limit or (hasty and hopeless(tasks)):
                 raise no_path(self._ticket.addresses, tasks, waited if has_worked else None)
 
     async def _watch_sink(self, controller: Controller) -> None:

@@ -15,6 +15,7 @@ QUICKEST_DIALS = 0.3  # seconds between dials as an outage begins
 SLOWEST_DIALS = 1.5  # and later on
 PATIENT_DIAL = 90.0  # seconds: four round trips on the worst link imaginable
 REFUSED_PAUSE = 5.0  # seconds after a handshake that led nowhere, as each costs kilobytes
+LONGEST_PAUSE = 30.0  # to which that doubles
 STEADY_AFTER = 1.0  # seconds that a connection must last for the next dial to be immediate
 
 
@@ -29,6 +30,7 @@ class Dialler:
         self._life = life
         self._since: float | None = None  # when the dials that have had no answer began
         self._patient: Dial | None = None
+        self._pause = REFUSED_PAUSE
 
     @property
     def dialling(self) -> bool:
@@ -53,7 +55,7 @@ class Dialler:
 
     def succeeded(self, now: float) -> None:
         self._since = self._patient = None
-        self.next_dial = now + STEADY_AFTER
+        self.next_dial, self._pause = now + STEADY_AFTER, REFUSED_PAUSE
 
     def failed(self, dial: Dial, now: float, *, answered: bool = False) -> None:
         """`answered` says that something at the other end refused, so haste is futile."""
@@ -61,14 +63,15 @@ class Dialler:
         if dial is self._patient:
             self._patient = None
         if answered:
-            self.next_dial = now + REFUSED_PAUSE
+            self.next_dial = now + self._pause
+            self._pause = min(2 * self._pause, LONGEST_PAUSE)
         elif self._since is not None and now < dial.deadline:
             self.next_dial = min(self.next_dial, now + _interval(now - self._since, 0.0))
 
     def start_afresh(self) -> None:
         """Forget the dials so far, as when the path's address has changed."""
         self._since = self._patient = None
-        self.next_dial = -math.inf
+        self.next_dial, self._pause = -math.inf, REFUSED_PAUSE
 
 
 def _interval(waited: float, rtt: float) -> float:

@@ -56,6 +56,7 @@ def find_routes(
         await restarting("reading the saved names", host.resolver.load)
         async with keeping(*(route.cap for route in routes)), trio.open_nursery() as nursery:
             if discover:
+                roster.expect_more()
                 search = functools.partial(follow_relays, host, roster, specs, exclusions)
                 nursery.start_soon(restarting, "the search for relays", search)
             if routes:
@@ -183,6 +184,7 @@ class _Candidate:
         if interface.routed:
             self._take(roster)
         elif not (self.taken or self.trial):
+            roster.expect_more()
             self.trial = trio.CancelScope()
             nursery.start_soon(self._try_out, roster, self.trial)
 

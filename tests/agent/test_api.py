@@ -7,7 +7,7 @@ import trio
 
 from anabranch.agent import Policy, open_send, open_stream, send, split
 from anabranch.errors import ConfigError, PolicyError, UploadError
-from anabranch.receiver import open_receiver
+from anabranch.receiver import make_ticket, open_receiver
 from tests.support.loopback import receiver_ticket
 from tests.support.uploads import write_files
 
@@ -141,3 +141,11 @@ async def test_a_stream_can_be_named_into_a_folder_and_continued(tmp_path):
 def test_writing_a_policy_does_not_import_trio():
     program = "import sys; from anabranch.agent import Policy; print('trio' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
+
+
+async def test_a_spool_waits_for_an_absent_path_whatever_its_timeout(tmp_path):
+    ticket = make_ticket("127.0.0.1:1", state=tmp_path)
+    options = {"spool": tmp_path / "spool", "state": tmp_path, "connect_timeout": 0.2}
+    with pytest.raises(UploadError, match="cannot reach"):
+        async with open_stream(to=ticket, paths=["iface:absent0"], **options):
+            await trio.sleep_forever()

@@ -203,6 +203,44 @@ async def test_a_spent_cap_is_not_blamed_on_the_receiver(tmp_path, autojump_cloc
             await world.send(find_routes)
 
 
+async def test_a_spent_cap_ends_no_send_while_a_relay_may_be_found(tmp_path, autojump_clock):
+    class Spent(Route):
+        def usage(self):
+            return Usage(0, 0, 0)
+
+    async with open_world(tmp_path) as world:
+
+        async def find_routes(roster):
+            roster.expect_more()
+            roster.add(world.route(kind=Spent))
+            await trio.sleep(3)
+            roster.add(world.route("relay"))
+
+        await world.send(find_routes)
+        assert world.landed() == DATA
+
+
+async def test_a_path_to_another_receiver_is_dialled_rarely_until_it_is_needed(
+    tmp_path, autojump_clock
+):
+    async with open_world(tmp_path) as world, open_live("stream", Handling("data")) as feeder:
+        first, second = world.route("a"), world.route("b")
+
+        async def find_routes(roster):
+            roster.add(first)
+            await trio.sleep(1)
+            world.chosen = 1
+            roster.add(second)
+            await trio.sleep(130)
+            assert second.dials < 10
+            roster.remove("a")
+            feeder.backlog.add(b"x", trio.current_time())
+            feeder.backlog.close()
+
+        await world.run(feeder, find_routes)
+        assert (world.landed(), trio.current_time() < 134) == (b"x", True)
+
+
 @pytest.mark.parametrize(("stall", "warnings"), [(0, 0), (3, 0), (40, 1)])
 async def test_a_send_says_once_that_the_receivers_sink_holds_it_up(
     tmp_path, autojump_clock, caplog, monkeypatch, stall, warnings

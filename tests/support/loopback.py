@@ -70,5 +70,8 @@ class RecordingRoster:
     def remove(self, name):
         del self.routes[name]
 
+    def expect_more(self):
+        pass
+
     def redial(self, name):
         self.redialled.append(name)
