@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Iterable
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from anabranch.planner.fitting_report import FittedPath
 
 MOST_STATES = 10  # time grows with the fourth power of this
+
+_KEY = re.compile(r'\b(time|rate|unit|time_unit|where|step) = "')
 
 
 def command(
@@ -91,7 +94,11 @@ def command(
             )
         except ValueError as error:
             raise ConfigError(str(error)) from None
-        paths = [fit_trace_file(spec, states, seconds)]
+        try:
+            paths = [fit_trace_file(spec, states, seconds)]
+        except ConfigError as error:  # its cure names a scene's key, which is a flag here
+            flagged = _KEY.sub(lambda key: f'--{key[1].replace("_", "-")} "', str(error))
+            raise ConfigError(flagged) from None
     fitted = []
     for path in paths:
         print(_summary(path), file=sys.stderr)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
 
+import numpy as np
 from msgspec.structs import replace
 
 from anabranch.config import Section, convert
@@ -63,7 +64,7 @@ def load_scene(config: SceneLike, *, traces: str | os.PathLike[str] | None = Non
     if isinstance(config, Scene):
         return config
     if isinstance(config, Mapping):
-        scene, folder = convert(config, Scene, origin="the scene"), Path(traces or "")
+        scene, folder = convert(_plain(config), Scene, origin="the scene"), Path(traces or "")
     elif isinstance(config, str | os.PathLike):
         path = find_scene(config)
         scene = convert(read_versioned(path), Scene, origin=str(path))
@@ -78,6 +79,17 @@ def load_scene(config: SceneLike, *, traces: str | os.PathLike[str] | None = Non
         if os.path.exists(file):
             scene = replace(scene, workload=replace(frames, file=str(file)))
     return with_traces(scene, folder)
+
+
+def _plain(value: object) -> object:
+    """With NumPy's numbers and arrays, as a sweep makes them, and paths as TOML would give them."""
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [*map(_plain, value)]
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def with_traces(scene: Scene, folder: Path) -> Scene:

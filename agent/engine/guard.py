@@ -50,11 +50,13 @@ class GuardedPolicy:
             counts = list(map(operator.index, islice(answer, len(views) + 1)))
         except Exception:
             counts = []
+        if isinstance(answer, dict | set):  # whose keys could pass for counts
+            counts = []
         if len(counts) == len(views) and min(counts) >= 0 and max(counts) <= batch.total:
             return counts
         self.dismiss(
             f"returned {answer!r:.80} from allocate; it must return {len(views)} whole numbers, "
-            f"one a path, each from 0 to {batch.total}"
+            f"in a list, one a path, each from 0 to {batch.total}"
         )
         return self.allocate(batch, views)
 

@@ -115,12 +115,14 @@ def command(
         for result in found.policies:
             if not result.stable:
                 print(f"{printable(result.policy)} did not keep up", file=sys.stderr)
-    if report:
-        with _writing(report) as file:
-            file.write(render_report(name, scene, found))
-    if batches:
-        with _writing(batches) as file:
-            write_csv(file, table_parts(found.policies))
+    try:
+        if report:
+            with _writing(report) as file:
+                file.write(render_report(name, scene, found))
+    finally:  # one that cannot be written must not cost a long run the other
+        if batches:
+            with _writing(batches) as file:
+                write_csv(file, table_parts(found.policies))
 
 
 @contextlib.contextmanager

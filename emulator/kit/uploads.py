@@ -1,5 +1,6 @@
 """One upload of real bytes under a policy, for a test to look at."""
 
+import operator
 import random
 import warnings
 from collections.abc import Sequence
@@ -67,7 +68,7 @@ def prepare_upload(
 ) -> tuple[Scene, list[tuple[float, bytes]]]:
     """The scene, and its batches: `data` as a file, or else its workload in random bytes."""
     scene = prepare_scene(DEFAULT_SCENE if scene is None else scene)
-    scene = replace(scene, seed=scene.seed if seed is None else seed)
+    scene = replace(scene, seed=scene.seed if seed is None else operator.index(seed))
     if data is not None:
         if not data:
             raise ConfigError("there is no data to upload: give some, or None for the workload")

@@ -159,5 +159,5 @@ class LinkSpec(DirectionSpec, frozen=True, kw_only=True):
 
 
 def check_loss(share: float) -> None:
-    if not 0 <= share < 1:
+    if isinstance(share, str) or not 0 <= share < 1:
         raise ValueError("loss is a share, at least 0 and below 1: write 0.05 for 5%")

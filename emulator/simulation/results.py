@@ -75,6 +75,13 @@ class Simulation:
                 return result
         raise KeyError(f"{policy!r} is not among {[each.policy for each in self.policies]}")
 
+    def __iter__(self) -> Iterator[str]:
+        """The policies' names or labels, as text."""
+        return (result.policy for result in self.policies)
+
+    def __contains__(self, policy: object) -> bool:
+        return str(policy) in iter(self)
+
     def batch_table(self) -> Columns:
         """Every policy's `batch_table`, one after another."""
         return joined(list(table_parts(self.policies)))

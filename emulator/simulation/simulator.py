@@ -1,5 +1,6 @@
 """Compares policies on one scene: each meets the same arrivals and link states, several times."""
 
+import operator
 import os
 import random
 from collections.abc import Callable, Sequence
@@ -38,13 +39,12 @@ from anabranch.emulator.simulation.results import Simulation, policy_result
 from anabranch.emulator.simulation.workers import check_portable, open_workers
 from anabranch.emulator.workload import File, Frames, Video
 from anabranch.errors import ConfigError
+from anabranch.units import parse_duration
 
 POLICIES = ("auto", "adaptive", "proportional", "jsq")  # ours, and the paper's three
 REPLICATIONS = 4
 MOST_REPLICATIONS = 10_000  # as many as the paper runs
-MOST_SAMPLES = (
-    100_000_000  # batches over all replications and policies: 40 bytes each, and 4 a link
-)
+MOST_SAMPLES = 100_000_000  # batches over all runs: 40 bytes each, and 4 a link
 # A scene with no workload gets this much video, at this share of its links' mean rate.
 DEFAULT_DURATION, DEFAULT_LOAD, DEFAULT_MOST_RATE = Duration(30.0), 0.5, 50e6 / 8
 
@@ -58,8 +58,8 @@ def simulate(
     pure: bool = False,
     paper: bool = False,
     transport: str | None = None,
-    duration: float | None = None,
-    warm_up: float = 0.0,
+    duration: float | str | None = None,
+    warm_up: float | str = 0.0,
     traces: str | os.PathLike[str] | None = None,
     jobs: int = 1,
     on_progress: Callable[[int, int], None] | None = None,
@@ -70,17 +70,19 @@ def simulate(
     function that makes one, or an instance, which is copied for each run. `policies` is one of
     those, a list of them, or a mapping from the labels that the results are to have.
 
-    The other arguments are `anabranch simulate`'s options, in seconds. With several `jobs`, new
-    processes must be able to import the policies and the calling script; the result is the same.
-    `on_progress` is told how many runs are done, and of how many.
+    The other arguments are `anabranch simulate`'s options. A time is in seconds, or is text like
+    "500ms". With several `jobs`, new processes must be able to import the policies and the calling
+    script; the result is the same. `on_progress` is told how many runs are done, and of how many.
 
     Raises `ConfigError` for a bad argument, and `PolicyError` if a policy fails. The policy's own
     exception is its `__cause__`.
     """
     labelled = label_policies(policies)
     names, chosen = [name for name, _ in labelled], [policy for _, policy in labelled]
+    duration = parse_duration(duration) if isinstance(duration, str) else duration
+    warm_up = parse_duration(warm_up) if isinstance(warm_up, str) else warm_up
     scene = prepare_scene(scene, Path(traces) if traces else None, duration)
-    seed = scene.seed if seed is None else seed
+    seed = scene.seed if seed is None else operator.index(seed)
     carrier = choose_transport(transport, pure=pure or paper)
     if paper:
         check_scene(scene)

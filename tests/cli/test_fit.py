@@ -130,3 +130,9 @@ def test_a_short_log_says_that_its_packet_times_are_assumed(tmp_path, capsys):
     assert fit(tmp_path / "log", "--out", "-", "--states", 1) == 0
     out, err = capsys.readouterr()
     assert 'service = "exponential"' in out and "assumed to be exponential" in err
+
+
+def test_the_cure_for_an_unclear_trace_is_a_flag(tmp_path, capsys):
+    (tmp_path / "t.csv").write_text("time,up_mbps,down_mbps\n0,1,2\n1,1,2\n")
+    assert run(["fit", str(tmp_path / "t.csv"), "--out", "-"]) == 2
+    assert 'Set --rate "' in capsys.readouterr().err

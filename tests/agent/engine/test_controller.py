@@ -161,6 +161,7 @@ class Faulty(Policy):
         (lambda batch: 1 / 0, "raised ZeroDivisionError in allocate"),
         (lambda batch: None, "returned None"),
         (lambda batch: [batch.packets], "must return 2 whole numbers"),
+        (lambda batch: {0: batch.packets, 1: 0}, "in a list"),
         (lambda batch: [-1, 5], "returned"),
         (lambda batch: [0.5, math.nan], "returned"),
         (lambda batch: [10**9, 0], "returned"),

@@ -122,3 +122,15 @@ def test_load_scene_takes_what_simulate_takes(tmp_path):
         'links = [{name = "a", rate = "1MB/s"}]\nworkload = {kind = "frames", file = "f.txt"}'
     )
     assert simulate(load_scene(config), "jsq", replications=1).batches == 2
+
+
+def test_a_sweep_may_use_numpys_values_and_times_as_text():
+    def sweep(number, whole, duration, warm_up):
+        chain = {"step": "50ms", "rates": ["4Mbit/s"] * 2, "transitions": number([[0.5, 0.5]] * 2)}
+        scene = {"links": [{"name": "a", "markov": chain, "loss": number(0.01)}]}
+        times = {"duration": duration, "warm_up": warm_up}
+        return simulate(scene, {0.5: "auto"}, seed=whole(3), replications=1, **times)
+
+    found = sweep(np.float64, np.int64, "500ms", "100ms")
+    assert found.to_json() == sweep(lambda value: value, int, 0.5, 0.1).to_json()
+    assert (list(found), 0.5 in found, "jsq" in found) == (["0.5"], True, False)
