@@ -19,6 +19,7 @@ from anabranch.ticket import Ticket
 class Roster:
     def add(self, route): print("add", route.name, flush=True)
     def remove(self, name): print("remove", name, flush=True)
+    def expect_more(self): pass
 
 trio.run(find_routes(Ticket.parse(sys.argv[1]), [], discover=True), Roster())
 """

@@ -149,7 +149,9 @@ async def test_a_cut_of_3_s_under_a_deadline_leaves_a_reported_gap_and_then_a_pi
     assert stale
     assert not stale.intersection(came)
 
-    missing = len(joined(result.sent)) - len(joined(result.received))
+    # The player's turn comes after the recording's, so a block may pass its deadline in between.
+    assert len(joined(result.received)) <= len(result.recording)
+    missing = len(joined(result.sent)) - len(result.recording)
     assert result.figures["progress"]["missing"] == missing
     assert f" {missing} bytes missing" in result.receiver_log
 
