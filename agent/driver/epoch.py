@@ -34,9 +34,10 @@ class Epoch:
             self.carrier.background = background
         self._alarm = trio.CancelScope()
 
-    @property
-    def up(self) -> bool:
-        return any(path.life.up for path in self.connections)
+    def lost(self, now: float) -> bool:
+        """Whether no connection works, and none has been silent for only a moment."""
+        lives = [path.life for path in self.connections]
+        return all(not life.up and life.wants_connection(now) for life in lives)
 
     def reported(self, report: Report) -> None:
         for lane in self._lanes:

@@ -176,7 +176,7 @@ class PathTask:
             self.drop(ChannelError("its connection has used up its datagram numbers"))
         if (connection := self.connection) and not self._up_on_udp:
             connection.channel.make_way(connection.path.stream.window)
-        if self._shut_out_of and not self._shut_out_of.up:
+        if self._shut_out_of and self._shut_out_of.lost(now):
             self._shut_out_of = None
             self._dialler.start_afresh()
         if dial := self._dialler.poll(self._joined[1].meter.rtt if self._joined else 0.0, now):

@@ -165,7 +165,7 @@ class Sender:
         if old := self._epoch:
             if old.name == welcome.epoch and old.name not in self._abandoned:
                 return old
-            if old.up:
+            if any(path.life.up for path in old.connections):
                 raise ElsewhereError(old)
             self._abandon(old)
             if welcome.epoch in self._abandoned:

@@ -15,7 +15,8 @@ QUICKEST_DIALS = 0.3  # seconds between dials as an outage begins
 SLOWEST_DIALS = 1.5  # and later on
 PATIENT_DIAL = 90.0  # seconds: four round trips on the worst link imaginable
 REFUSED_PAUSE = 5.0  # seconds after a handshake that led nowhere, as each costs kilobytes
-LONGEST_PAUSE = 30.0  # to which that doubles
+QUICK_REFUSALS = 3  # in a row, after which that pause doubles: a send waits 15 s for a first answer
+LONGEST_PAUSE = 30.0  # seconds
 STEADY_AFTER = 1.0  # seconds that a connection must last for the next dial to be immediate
 
 
@@ -30,7 +31,7 @@ class Dialler:
         self._life = life
         self._since: float | None = None  # when the dials that have had no answer began
         self._patient: Dial | None = None
-        self._pause = REFUSED_PAUSE
+        self._pause, self._refusals = REFUSED_PAUSE, 0
 
     @property
     def dialling(self) -> bool:
@@ -55,7 +56,7 @@ class Dialler:
 
     def succeeded(self, now: float) -> None:
         self._since = self._patient = None
-        self.next_dial, self._pause = now + STEADY_AFTER, REFUSED_PAUSE
+        self.next_dial, self._refusals = now + STEADY_AFTER, 0
 
     def failed(self, dial: Dial, now: float, *, answered: bool = False) -> None:
         """`answered` says that something at the other end refused, so haste is futile."""
@@ -63,15 +64,17 @@ class Dialler:
         if dial is self._patient:
             self._patient = None
         if answered:
+            self._refusals += 1
+            lasting = self._refusals > QUICK_REFUSALS
+            self._pause = min(2 * self._pause, LONGEST_PAUSE) if lasting else REFUSED_PAUSE
             self.next_dial = now + self._pause
-            self._pause = min(2 * self._pause, LONGEST_PAUSE)
         elif self._since is not None and now < dial.deadline:
             self.next_dial = min(self.next_dial, now + _interval(now - self._since, 0.0))
 
     def start_afresh(self) -> None:
         """Forget the dials so far, as when the path's address has changed."""
         self._since = self._patient = None
-        self.next_dial, self._pause = -math.inf, REFUSED_PAUSE
+        self.next_dial, self._refusals = -math.inf, 0
 
 
 def _interval(waited: float, rtt: float) -> float:

@@ -48,3 +48,11 @@ def test_a_failed_dial_is_repeated_soon_unless_it_was_refused(answered, pause):
     assert life.state is State.DOWN
     assert dialler.poll(0.0, pause) is None
     assert dialler.poll(0.0, pause + 0.02)
+
+
+def test_refused_dials_slow_down_only_after_the_first_few():
+    dialler, times = Dialler(Life()), [0.0]
+    for _ in range(7):
+        dialler.failed(dialler.poll(0.0, times[-1]), times[-1], answered=True)
+        times.append(dialler.next_dial)
+    assert times == [0, 5, 10, 15, 25, 45, 75, 105]
