@@ -242,14 +242,14 @@ class Receiver:
             refusal = Refusal(str(error))
         else:
             devices = self._shared.devices
-            if not (devices.vault.remote and devices.authenticate(greeting.hello.token)):
+            if not (devices.vault.shared and devices.authenticate(greeting.hello.token)):
                 await self._refresh()  # a known device does not wait for a store, which may be down
             if PROTOCOL_VERSION not in greeting.hello.versions:
                 message = f"it speaks protocol version {PROTOCOL_VERSION}: upgrade the older side"
                 refusal = Refusal(message, final=True)
             elif device := devices.authenticate(greeting.hello.token):
                 return device.name, greeting
-            elif devices.vault.remote and not self._tickets_current:
+            elif devices.vault.shared and not self._tickets_current:
                 refusal = Refusal("it cannot read its tickets just now, and this one may be new")
             else:
                 refusal = REVOKED

@@ -56,7 +56,10 @@ class Devices:
 
     def refresh(self) -> None:
         """Take up what another process has changed."""
-        self._take(self.vault.read(TICKETS))
+        content = self.vault.read(TICKETS)
+        if content is None and self._content and self.vault.shared:  # revoking never deletes it
+            raise AnabranchError(f"{self._path} has gone: restore it, or mend its mount or store")
+        self._take(content)
 
     def authenticate(self, token: bytes) -> Device | None:
         """The token's device. The time taken depends only on its hash, which betrays no token."""

@@ -28,7 +28,8 @@ Change = Callable[[bytes | None], bytes]
 class Vault:
     """A few small, private files. Every method blocks, and raises `AnabranchError`."""
 
-    remote = False  # reading costs a request
+    remote = False  # it is an object store
+    shared = False  # several receivers use it, so it may be out of reach for a while
 
     def locate(self, name: str = "") -> str:
         raise NotImplementedError
@@ -48,8 +49,8 @@ class Vault:
 
 
 class FolderVault(Vault):
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, *, shared: bool = False) -> None:
+        self._folder, self.shared = folder, shared
 
     def locate(self, name: str = "") -> str:
         return str(self._folder / name)
@@ -75,7 +76,7 @@ class FolderVault(Vault):
 class BucketVault(Vault):
     """A change is written only if the object is still the one that was read."""
 
-    remote = True
+    remote = shared = True
 
     def __init__(self, url: str) -> None:
         self._bucket = Bucket(url, TIMEOUT)
@@ -129,9 +130,9 @@ def open_vault(state: StrPath | None, tickets: StrPath | None = None) -> Vault:
     """The place that `--tickets` names, or else the state folder."""
     if is_s3(str(state)):
         raise ConfigError("--state is a folder on this machine: give --tickets s3://BUCKET/PREFIX")
-    return (
-        BucketVault(str(tickets)) if is_s3(tickets) else FolderVault(state_folder(tickets or state))
-    )
+    if is_s3(tickets):
+        return BucketVault(str(tickets))
+    return FolderVault(state_folder(tickets or state), shared=bool(tickets))
 
 
 def as_vault(place: Path | Vault) -> Vault:

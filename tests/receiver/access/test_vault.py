@@ -80,3 +80,12 @@ def test_a_bucket_as_the_state_folder_is_explained(aws, capsys, command):
 def test_a_missing_bucket_is_not_taken_for_an_empty_list(store, capsys):
     assert run(["ticket", "--tickets", "s3://absent", "--list"]) == 2
     assert "no such bucket" in capsys.readouterr().err
+
+
+async def test_a_shared_list_that_is_missing_for_a_while_revokes_nobody(virtual, tmp_path):
+    async with bench(tmp_path, tickets=tmp_path / "share") as running:
+        peer = await running.connect()
+        (tmp_path / "share").rename(tmp_path / "unmounted")
+        await trio.sleep(5)
+        assert (await peer.send_file("f", b"abc")).state == "done"
+        assert not (await (await running.connect(token=b"x" * 16)).refusal()).final
