@@ -48,7 +48,7 @@ class S3Sink(Sink):
 
     async def open(self, upload: Description) -> Writer:
         if not (area := self._areas.get(upload.device)):
-            area = self._areas[upload.device] = Area(self._bucket, upload.device)
+            area = self._areas[upload.device] = Area(self._bucket, upload.device, self._nursery)
         writer = (
             SegmentWriter(area, upload)
             if upload.live

@@ -9,8 +9,10 @@ before the content is known.
 import contextlib
 import functools
 import hashlib
+import itertools
 import logging
 import mimetypes
+import os
 import random
 import re
 from collections import defaultdict
@@ -24,6 +26,7 @@ from anabranch.receiver.sinks.base import Description, FinalError, Held, Piece, 
 from anabranch.receiver.sinks.s3 import assembly
 from anabranch.receiver.sinks.s3.area import Area, candidates
 from anabranch.receiver.sinks.s3.bucket import Reply, StoreError
+from anabranch.receiver.uploads.names import numbered
 from anabranch.text import printable
 from anabranch.units import format_size
 
@@ -33,6 +36,7 @@ logger = logging.getLogger(__name__)
 # Receivers must agree on it, so it belongs to the format.
 PART = 5 * 1024 * 1024
 MAX_SIZE = assembly.MAX_PARTS * 5 * 1024**3  # bytes: S3's largest parts, and as many as it allows
+FEW_NAMES = 3  # that are asked for one by one; a name that is used more often is listed
 TRIES = 4  # to place a file under one free name, while another receiver gets in the way
 RIVAL_PAUSE = 1.0  # seconds, at most, between those tries
 
@@ -59,7 +63,7 @@ class ObjectWriter(Writer):
         super().__init__(upload)
         self._area, self._bucket, self._nursery = area, area.bucket, nursery
         self._folder = f"{area.hidden}{upload.key}/"
-        self._taken = 0  # how many of its candidate names were in use when it was offered
+        self._taken: list[int] = []  # the sizes under its candidate names when it was offered
         self._twin: str | None = None  # the last of those with the same size
         self._placed = False
         self._hasher = hashlib.sha256()  # of `_parts`
@@ -79,13 +83,7 @@ class ObjectWriter(Writer):
         """Find what is held: parts, or else a delivered file of the same size."""
         if self.upload.size > MAX_SIZE:
             raise FinalError(f"an object holds at most {format_size(MAX_SIZE)}: split the file")
-        twin = None
-        for name in candidates(self.upload.name):
-            if not (found := await self._head(name)):
-                break
-            self._taken += 1
-            if found["ContentLength"] == self.upload.size:
-                twin = name, found
+        twin = await self._find_twin()
         if self.upload.size > PART:
             await self._find_parts()
         if self._parts:
@@ -102,6 +100,7 @@ class ObjectWriter(Writer):
         if not offset:
             self._parts, self._hasher = [], hashlib.sha256()
         await self._area.spend(self.upload.size - offset, self.upload.quota())
+        self._area.promised[self] = self.upload.size - offset
 
     async def write(self, pieces: Sequence[Piece]) -> None:
         if not self._parts and not self._filling:
@@ -136,6 +135,7 @@ class ObjectWriter(Writer):
             self._litter.update(self._parts, joined)
             await self._place(joined)
         else:
+            self._area.promised.pop(self, None)
             with self._area.sending(size):
                 self._hasher.update(self._filling)
                 await self._place(bytes(self._filling))
@@ -144,6 +144,7 @@ class ObjectWriter(Writer):
 
     async def close(self) -> None:
         self._area.release(self.upload.key)
+        self._area.promised.pop(self, None)
         self._failure = self._failure or UploadError("the file was broken off")
         for scope in self._putting:
             scope.cancel()
@@ -162,6 +163,25 @@ class ObjectWriter(Writer):
         if not data:
             raise UploadError("the store no longer has that part of the file: send again")
         return data
+
+    async def _find_twin(self) -> tuple[str, Reply] | None:
+        """Note which names are taken, and return the last object of this size among them."""
+        names, twin = candidates(self.upload.name), None
+        for name in itertools.islice(names, FEW_NAMES):
+            if not (found := await self._head(name)):
+                return twin
+            self._taken.append(found["ContentLength"])
+            twin = (name, found) if self._taken[-1] == self.upload.size else twin
+        samples = [numbered(self.upload.name, number) for number in (1, 2)]
+        stem = os.path.commonprefix(samples)  # noqa: RUF071 (keys are matched by character)
+        listed = self._bucket.objects(self._area.key(stem))
+        sizes, last = {entry["Key"]: entry["Size"] async for entry in listed}, None
+        for name in names:
+            if (size := sizes.get(self._area.key(name))) is None:
+                break
+            self._taken.append(size)
+            last = name if size == self.upload.size else last
+        return (last, found) if last and (found := await self._head(last)) else twin
 
     async def _head(self, name: str) -> Reply | None:
         return await self._bucket.find("head_object", self._area.key(name))
@@ -225,6 +245,7 @@ class ObjectWriter(Writer):
         number, self._hasher, self._filling = len(self._parts), hasher, bytearray()
         self._parts.append(f"{self._folder}{number * PART:020}-{hasher.hexdigest()}")
         self._unsent[number] = data
+        self._area.promised[self] = max(0, self.upload.size - len(self._parts) * PART)
         self._putting.add(scope := trio.CancelScope())
         self._nursery.start_soon(self._put_part, number, scope)
 
@@ -243,8 +264,10 @@ class ObjectWriter(Writer):
         area, digest, details = self._area, self._hasher.digest(), self._details()
         for number, name in enumerate(candidates(self.upload.name)):
             self.name = name
+            if number < len(self._taken) and self._taken[number] != self.upload.size:
+                continue
             # A name that was free is tried at once if that is cheap.
-            unseen = number >= self._taken and isinstance(content, bytes)
+            unseen = number >= len(self._taken) and isinstance(content, bytes)
             same = None if unseen else await self._is_copy(self.name, digest)
             for attempt in range(TRIES + 1):
                 if same is not None:

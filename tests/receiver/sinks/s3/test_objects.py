@@ -14,6 +14,7 @@ from anabranch.receiver.sinks.s3 import assembly, bucket, parts
 from anabranch.receiver.sinks.s3.object_sink import S3Sink
 from anabranch.receiver.sinks.s3.parts import PART
 from anabranch.receiver.sinks.s3.sweep import sweep
+from anabranch.receiver.uploads.names import numbered
 from anabranch.records import Begin
 from tests.receiver.peer import bench, sha
 from tests.receiver.sinks.conformance import SinkSuite, Subject, described, pieces
@@ -204,6 +205,31 @@ async def test_a_quota_counts_what_is_in_the_store(tmp_path, store):
         assert "quota" in (await peer.send_file("b", bytes(30_000), next(number))).message
         store.delete("in/cam/old")
         assert (await peer.send_file("b", bytes(30_000), next(number))).state == "done"
+
+
+async def test_files_under_way_together_keep_to_the_quota(tmp_path, store):
+    async with bench(tmp_path, store.url) as running:
+        Devices(tmp_path / "state").set_quota("cam", 100_000)
+        first, second = await running.connect(), await running.connect()
+        await first.start("a", "file", size=80_000)
+        await until(lambda: running.receiver.status().sends[0].uploads[0].state == "receiving")
+        await second.send_file("small", b"x")
+        assert "quota" in (await second.send_file("b", bytes(80_000), 1)).message
+
+
+async def test_a_name_that_is_used_again_and_again_costs_few_requests(tmp_path, store, monkeypatch):
+    for number in range(30):
+        store.put("in/cam/" + numbered("a.jpg", number), bytes(number + 1))
+    heads, find = [], bucket.Bucket.find
+
+    async def counted(self, operation, key, **parameters):
+        heads.append(key)
+        return await find(self, operation, key, **parameters)
+
+    monkeypatch.setattr(bucket.Bucket, "find", counted)
+    assert (await send(tmp_path, store, "a.jpg", b"x" * 20))[1].name == "a.30.jpg"
+    assert len(heads) < 10
+    assert (await send(tmp_path, store, "a.jpg", bytes(25)))[1].name == "a.24.jpg"
 
 
 async def test_abandoned_parts_expire_and_nothing_else_does(tmp_path, store, nursery):
