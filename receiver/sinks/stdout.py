@@ -21,6 +21,7 @@ class StdoutSink(ForwardingSink):
     def __init__(self, descriptor: int = 1) -> None:
         super().__init__()
         self.descriptor = descriptor
+        self.thread = trio.CapacityLimiter(1)  # one that is abandoned must take none of the disk's
         if sys.platform == "win32":  # in text mode, each line feed would gain a carriage return
             import msvcrt
 
@@ -35,7 +36,7 @@ class _Output(Outlet):
 
     def __init__(self, sink: StdoutSink, upload: Description) -> None:
         super().__init__(sink, upload)
-        self._descriptor = sink.descriptor
+        self._descriptor, self._thread = sink.descriptor, sink.thread
         self._mode = os.fstat(sink.descriptor).st_mode
         self._poll: select.poll | None = None  # only for a pipe that was opened again
         self._unfinished = False
@@ -69,7 +70,9 @@ class _Output(Outlet):
         if stat.S_ISREG(self._mode):
             await blocking.in_thread(self._write, views)
         else:  # a terminal or a socket may never be read again, and a stop must not wait for it
-            await trio.to_thread.run_sync(self._write, views, abandon_on_cancel=True)
+            await trio.to_thread.run_sync(
+                self._write, views, abandon_on_cancel=True, limiter=self._thread
+            )
 
     async def finish(self, size: int) -> None:
         if stat.S_ISREG(self._mode):

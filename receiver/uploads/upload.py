@@ -349,9 +349,13 @@ class Upload:
             self._shared.counters.protocol_errors += isinstance(error, ProtocolError)
             if self.over:
                 logger.error("%s", printable(message))
+            elif self._output and not final:  # the upload was sound, and its sink gave it up
+                self._output.error, self._output.failed = message[:_MAX_MESSAGE], True
             self.fail(message, final=final)
 
     def _report(self, state: ReportState) -> None:
+        if self._output and state in (ReportState.STORED, ReportState.DONE):
+            self._output.failed = False
         self.owner.report(self._make_report(state))
 
     def _make_report(self, state: ReportState) -> Report:

@@ -45,6 +45,7 @@ class Follower:
         self.for_player = self.skips or output.skips
         self.over = trio.Event()
         self.failure: Exception | None = None  # why it gave up
+        self.broke = ""  # how its sink last failed, even if it was started again
         self.cut_short: CutShortError | None = None
         self._keeper = recording if isinstance(recording, Keeper) else None
         self._output = output
@@ -68,8 +69,8 @@ class Follower:
         """Whether the upload must wait for it, as it can neither skip nor catch up later."""
         return not (self.place.idle or self.over.is_set() or self._keeper or self._skipping)
 
-    def add(self, pieces: Sequence[Piece]) -> None:
-        """It never waits. Unless it `skips`, the recording must have these pieces already."""
+    def add(self, pieces: Sequence[Piece], *, recorded: bool = False) -> None:
+        """It never waits. Pieces that are `recorded` may be left there, and read back later."""
         if self.over.is_set():
             return
         queue, now = self._queue, trio.current_time()
@@ -77,7 +78,7 @@ class Follower:
             queue.skip_if_lagging(now)
         crowded = not (self._running or self.upload.live) and len(self._output.places) > FEW_WAITING
         for piece in pieces:
-            if self._keeper and (queue.full or crowded) and not self._skipping:
+            if recorded and self._keeper and (queue.full or crowded) and not self._skipping:
                 queue.add_recorded(Recorded(piece.offset, piece.end, [*piece.datagrams]), now)
             else:
                 queue.add(piece, now)
@@ -215,6 +216,8 @@ class Follower:
         return part
 
     def _give_way(self, why: str) -> None:
+        if self.upload.live and self._keeper and not (self._skipping or self.place.idle):
+            return  # it has yet to catch up, and is asked again
         if not self.place.minor:
             self._attempt.cancel()
         elif not self._life.cancel_called:
@@ -224,5 +227,6 @@ class Follower:
 
     def _log(self, error: Exception, outcome: str) -> None:
         self._output.error = describe(error)
+        self.broke = f"{self._output.name}: {self._output.error}"
         words = f"{self.upload.label}: {self._output.name}: {self._output.error}; {outcome}"
         logger.error("%s", printable(words))

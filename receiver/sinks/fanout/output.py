@@ -45,7 +45,7 @@ class Output:
         self.places: dict[Place, None] = {}  # oldest first
         self.restarts = 0
         self.error = ""  # its latest failure
-        self.failed = False  # it gave an upload up, and has begun none since
+        self.failed = False  # it gave an upload up, and has not worked since
         self._lines: dict[str, dict[Place, None]] = {}
         self._skipped = 0  # bytes, by uploads that have left
         self._seen_skipped = 0

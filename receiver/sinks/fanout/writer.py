@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import trio
 
-from anabranch.receiver.sinks.base import Description, Held, Keeper, Piece, Sink, Writer
+from anabranch.receiver.sinks.base import Description, FinalError, Held, Keeper, Piece, Sink, Writer
 from anabranch.receiver.sinks.fanout.follower import Follower
 from anabranch.receiver.sinks.fanout.output import Output
 from anabranch.receiver.sinks.forward import ForwardingSink, Outlet
@@ -63,10 +63,14 @@ class FanoutWriter(Writer):
         for follower in self._followers:
             if follower.skips:  # a player waits for no disk
                 follower.add(pieces)
-        await self.recording.write(pieces)
-        for follower in self._followers:
-            if not follower.skips:
-                follower.add(pieces)
+        written = False
+        try:
+            await self.recording.write(pieces)
+            written = True
+        finally:  # a recording that fails may keep them even so, and then they do not come again
+            for follower in self._followers:
+                if not follower.skips and (written or self.upload.live):
+                    follower.add(pieces, recorded=written)
         while any(follower.holds_back for follower in self._followers) or not self._taken():
             await self._changed.park()
 
@@ -90,6 +94,9 @@ class FanoutWriter(Writer):
                 if not follower.skips:
                     await follower.over.wait()
             self._raise_failure()
+            for follower in self._followers:
+                if follower.broke and not follower.skips:
+                    raise FinalError(f"{follower.broke}; that sink's stream may have a gap")
 
     async def close(self) -> None:
         for follower in self._followers:

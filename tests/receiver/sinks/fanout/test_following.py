@@ -1,6 +1,8 @@
 """Several sinks in virtual time. `udp://127.0.0.1:N` stands for a sink that the test controls."""
 
+import errno
 import itertools
+import os
 import random
 
 import pytest
@@ -14,6 +16,7 @@ from anabranch.receiver.sinks import choose
 from anabranch.receiver.sinks.base import FinalError
 from anabranch.receiver.sinks.fanout import follower, lag
 from anabranch.receiver.sinks.folder.file import FileWriter
+from anabranch.receiver.sinks.folder.recording import Recording
 from anabranch.receiver.sinks.forward import ForwardingSink, Outlet
 from tests.receiver.peer import bench, files
 from tests.receiver.sinks.fanout.test_lag import numbers, ts
@@ -249,6 +252,66 @@ async def test_a_restarted_agent_gets_the_player_from_its_dead_self(virtual, tmp
             peer.channel.close()
             await trio.sleep(0.5)
     assert puppets[0].got == b"123"
+
+
+async def test_a_sink_that_keeps_has_all_of_a_dead_agents_stream_first(virtual, tmp_path, puppets):
+    puppets[0].paused = True
+    async with bench(tmp_path, tmp_path / "out", f"{A},lag=keep") as running:
+        for identity in (b"1", b"2"):
+            peer = await live(running, identity=identity)
+            peer.block(0, identity * 3)
+            await trio.sleep(0.5)
+            peer.block(3, identity)
+            await trio.sleep(0.5)
+            if identity == b"1":
+                peer.channel.close()
+        puppets[0].paused = False
+        await trio.sleep(5)
+        assert puppets[0].got == b"11112222"
+
+
+async def test_a_sink_that_keeps_gets_what_a_failing_recording_kept(
+    virtual, tmp_path, puppets, monkeypatch
+):
+    write = Recording.write
+
+    async def fail_afterwards(recording, pieces):  # as a store's does when its sync fails
+        await write(recording, pieces)
+        raise UploadError("no answer")
+
+    async with bench(tmp_path, tmp_path / "out", f"{A},lag=keep") as running:
+        peer = await live(running)
+        with monkeypatch.context() as patch:
+            patch.setattr(Recording, "write", fail_afterwards)
+            peer.block(0, b"abc")
+            await peer.report(0, "failed")
+        await trio.sleep(1)
+        assert puppets[0].got == b"abc"
+
+
+async def test_with_no_recording_a_stream_fails_if_a_keeper_broke_off(virtual, tmp_path, puppets):
+    async with bench(tmp_path, f"{A},lag=keep", B) as running:
+        peer, puppets[0].error = await live(running), UploadError("it died")
+        await stream(peer, 0, 1)
+        puppets[0].error = None
+        sent = await stream(peer, 1, 4)
+        report = await peer.end(len(sent), sent)
+    assert (report.state, "may have a gap" in report.message) == ("failed", True)
+    assert puppets[1].got == sent
+
+
+async def test_a_recording_that_fails_says_so_until_it_stores_again(virtual, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    async with bench(tmp_path) as running:
+        peer = await running.connect()
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "pwrite", full)
+            assert (await peer.send_file("f", b"abc")).state == "failed"
+        assert "has failed" in health(running)[1]
+        await peer.send_file("f", b"abc", upload=1)
+        assert health(running) == (200, "ok\n")
 
 
 async def test_a_player_with_a_live_stream_is_given_no_files(virtual, tmp_path, puppets):
