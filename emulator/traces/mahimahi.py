@@ -15,13 +15,16 @@ from anabranch.emulator.traces.timeline import GAP_SECONDS, LONGEST, describe_ga
 
 _DIGITS = 15
 _CHANCE = re.compile(rf'\s*+"?([0-9]{{1,{_DIGITS}}})"?[\s,;]*+')
+_PAIR = re.compile(r'\s*+"?[0-9]++"?\s*[,;\t]\s*+"?[0-9]')
 
 
 def first_chance(opening: Sequence[Line]) -> int | None:
     """Where the first value is, if that is a lone integer. A title may come before."""
     for i, (_, text) in enumerate(opening):
         if _CHANCE.fullmatch(text):
-            return i
+            # A table whose first rate is missing begins in the same way.
+            pairs = sum(bool(_PAIR.match(later)) for _, later in opening[i:])
+            return None if 2 * pairs >= len(opening) - i else i
         if cells.is_row(text) and not text.strip(cells.BLANK)[0].isalpha():
             break
     return None

@@ -136,3 +136,11 @@ def test_the_cure_for_an_unclear_trace_is_a_flag(tmp_path, capsys):
     (tmp_path / "t.csv").write_text("time,up_mbps,down_mbps\n0,1,2\n1,1,2\n")
     assert run(["fit", str(tmp_path / "t.csv"), "--out", "-"]) == 2
     assert 'Set --rate "' in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+def test_a_trace_whose_first_rate_is_missing_is_still_a_table(tmp_path, capsys, separator):
+    rows = ["time_s,rate_mbps", "0,", *(f"{second},4" for second in range(1, 9))]
+    (tmp_path / "t.csv").write_text("\n".join(rows).replace(",", separator))
+    assert run(["fit", str(tmp_path / "t.csv"), "--out", "-"]) == 0
+    assert 'rate = "4Mbit/s"' in capsys.readouterr().out
