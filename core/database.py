@@ -81,7 +81,7 @@ class Database:
     def _open(self) -> sqlite3.Connection:
         make_folder(self.path.parent, 0o700)
         patience = 0 if self._exclusive else BUSY_PATIENCE
-        connection = sqlite3.connect(self.path, patience, check_same_thread=False)
+        connection = sqlite3.connect(self.path, timeout=patience, check_same_thread=False)
         with contextlib.ExitStack() as on_failure:
             on_failure.callback(connection.close)
             # A journal that is emptied, and not deleted, needs no sync of its folder to commit.
