@@ -189,11 +189,12 @@ async def test_large_packets_do_not_overrun_a_cap(tmp_path, autojump_clock, cap)
     assert metered.sent <= cap
 
 
-async def test_a_spent_cap_is_not_blamed_on_the_receiver(tmp_path, autojump_clock):
-    class Spent(Route):
-        def usage(self):
-            return Usage(0, 0, 0)
+class Spent(Route):
+    def usage(self):
+        return Usage(0, 0, 0)
 
+
+async def test_a_spent_cap_is_not_blamed_on_the_receiver(tmp_path, autojump_clock):
     async with open_world(tmp_path) as world:
 
         async def find_routes(roster):
@@ -204,10 +205,6 @@ async def test_a_spent_cap_is_not_blamed_on_the_receiver(tmp_path, autojump_cloc
 
 
 async def test_a_spent_cap_ends_no_send_while_a_relay_may_be_found(tmp_path, autojump_clock):
-    class Spent(Route):
-        def usage(self):
-            return Usage(0, 0, 0)
-
     async with open_world(tmp_path) as world:
 
         async def find_routes(roster):
